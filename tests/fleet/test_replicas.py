@@ -8,29 +8,17 @@ import httpx
 import psutil
 import pytest
 
-from router.demo.processes import free_port
 from tests.support.fake import Call
-from tests.support.programs import require_program
+from tests.support.redis import RedisServer
 from tests.support.rig import CHAT, ask, eventually, request_bytes
 
 KEYS = [{"key": "root", "admin": True}, {"key": "metered", "requests_per_minute": 4}]
 ROOT = {"x-api-key": "root"}
 
 
-class Redis:
-    def __init__(self, children):
-        self._children, self._port = children, free_port()
-        self.settings = {"redis_url": f"redis://127.0.0.1:{self._port}", "expiry_s": 2}
-        self.start()
-
-    def start(self):
-        command = [require_program("redis-server"), "--bind", "127.0.0.1", "--port", self._port, "--save", ""]
-        self.child = self._children.start("redis", [*command, "--dir", self._children.folder])
-
-
 @pytest.fixture
 def redis(children):
-    return Redis(children)
+    return RedisServer(children)
 
 
 @pytest.fixture

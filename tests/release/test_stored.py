@@ -10,9 +10,11 @@ from predictor.data import Answer, read_rows
 from router.bench.results import Sample, load_runs
 from router.scheduling.settings import BackendSpec
 from tests.support.commands import ROOT
+from tests.support.redis import RedisServer
+from tests.support.rig import eventually
 from tests.support.scheduling import Bench
 
-V1 = ROOT / "tests/stored/v1"
+V1 = ROOT / "tests/release/stored/v1"
 PROMPT = Prompt.from_request({"messages": [{"role": "user", "content": "Write 50 words on why the sky is blue."}]})
 
 
@@ -41,3 +43,19 @@ def test_recorded_traffic():
 def test_load_test_results():
     [run] = load_runs(V1 / "bench.json")
     assert (run.samples, run.prices) == ([Sample(0.5, 2.0, 0.25, 0.001, 7, 12, "a", "m", 1.0)], {"a": 0.9})
+
+
+async def test_what_a_replica_left_in_redis(rig, children):
+    redis, stored = RedisServer(children), json.loads((V1 / "redis.json").read_text())
+    client = await redis.client()
+    await client.hset("argus:v1:heartbeats", mapping=stored["heartbeats"])
+    await client.hset("argus:v1:overrides", mapping=stored["overrides"])
+    await client.xadd("argus:v1:owners", stored["owners"])
+    await client.set("argus:v1:scheduler.json", (V1 / "scheduler.json").read_bytes())
+    await client.aclose()
+    fakes = [await rig.backend(name) for name in "abc"]
+    router = await rig.router(*fakes, replicas=redis.settings | {"expiry_s": 600})
+    await eventually(lambda: router.app.scheduler.views()[0].samples == 80)
+    backends = (await router.get("/argus/status")).json()["backends"]
+    assert [(one["state"], one["other_load"]) for one in backends] == [("up", 2), ("draining", 0), ("up", 0)]
+    assert (await router.get("/v1/responses/resp_9")).headers["x-argus-backend"] == "c"
