@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Callable, Sequence
-from itertools import count
+from itertools import count, permutations
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
@@ -37,6 +37,7 @@ class _Request(NamedTuple):
     job: Job
     sample: Sample
     estimate: Estimate | None
+    scheduler: Scheduler
 
 
 class _Server:
@@ -53,28 +54,39 @@ def true_length(planned: Planned, model: str) -> int:
 
 
 class Simulation:
+    """Emulated servers behind one scheduler, or behind several that take the requests in turn."""
+
     def __init__(self, scheduler: Scheduler, predictor: Predictor | None, clients: Clients) -> None:
-        self.scheduler = scheduler
+        self.schedulers = [scheduler]
+        self.share_load = True
+        """Whether several schedulers tell each other their load, as replicas do through Redis."""
+        self.serve_metrics = True
         self.servers: dict[str, _Server] = {}
         self.now = 0.0
         self._predictor, self._clients = predictor, clients
         self._route = Route("auto", ())
         self._events: list[tuple[float, int, Callable[[], None]]] = []
-        self._order = count()
+        self._order, self._arrivals = count(), count()
         self._requests: dict[Job, _Request] = {}
         self._unfinished = 0
+
+    @property
+    def scheduler(self) -> Scheduler:
+        return self.schedulers[0]
 
     def at(self, seconds: float, event: Callable[[], None]) -> None:
         heapq.heappush(self._events, (seconds, next(self._order), event))
 
     def add(self, machine: Machine, profile: Profile | None = None) -> None:
         self.servers[machine.name] = server = _Server(machine, profile or machine.speeds())
-        self.scheduler.set_backend(machine.spec, self.now)
-        self.scheduler.set_available(machine.name, True)
-        self.scheduler.observe_round_trip(machine.name, machine.link_ms / 1000)
+        for scheduler in self.schedulers:
+            scheduler.set_backend(machine.spec, self.now)
+            scheduler.set_available(machine.name, True)
+            scheduler.observe_round_trip(machine.name, machine.link_ms / 1000)
         offer = Offer(machine.name, machine.model, server.engine.profile.context_tokens)
         self._route = Route("auto", (*self._route.offers, offer))
-        self._scrape(server)
+        if self.serve_metrics:
+            self._scrape(server)
 
     def run(self, plan: Sequence[Planned], advance: Callable[[], None] = lambda: None) -> list[Sample]:
         samples = [Sample(planned.start_s) for planned in plan]
@@ -89,8 +101,8 @@ class Simulation:
             else:
                 self.now, _, event = heapq.heappop(self._events)
                 event()
-            if self.scheduler.pending:
-                for job in self.scheduler.dispatch(self.now):
+            for scheduler in self.schedulers:
+                for job in scheduler.dispatch(self.now) if scheduler.pending else ():
                     self._send(self._requests.pop(job))
         return samples
 
@@ -104,8 +116,9 @@ class Simulation:
             brief(job, estimate, self.scheduler)
         if clients.lengths != "predicted":
             job.forecasts = {model: self._told(planned, job, model) for model, _ in self.scheduler.kinds(job.route)}
-        self._requests[job] = _Request(planned, job, sample, estimate)
-        self.scheduler.submit(job, self.now)
+        scheduler = self.schedulers[next(self._arrivals) % len(self.schedulers)]
+        self._requests[job] = _Request(planned, job, sample, estimate, scheduler)
+        scheduler.submit(job, self.now)
 
     def _told(self, planned: Planned, job: Job, model: str) -> Forecast:
         shift = job.forecasts[model].quality_shift if job.forecasts else 0.0
@@ -123,7 +136,7 @@ class Simulation:
         sample.backend, sample.model, sample.prompt_tokens = (job.offer.backend, job.offer.model, question.tokens)
         room = server.engine.profile.context_tokens - question.tokens
         if room < 1:
-            self.scheduler.finish(job, self.now, Outcome.CANCELLED)
+            request.scheduler.finish(job, self.now, Outcome.CANCELLED)
             self._end(sample, "prompt too long")
             return
         tokens = min(true_length(request.planned, sample.model), room)
@@ -146,17 +159,17 @@ class Simulation:
         started, ended = server.engine.end_step()
         server.stepped_at = self.now
         for generation in started if self._clients.streaming else ():
-            _, job, sample, _ = generation.owner
+            _, job, sample, _, scheduler = generation.owner
             job.tokens, sample.ttft_s = 1, self.now - sample.start_s
-            self.scheduler.first_token(job, self.now)
+            scheduler.first_token(job, self.now)
         for generation in ended:
             self._complete(generation.owner, generation.answer_tokens)
         self._begin_step(server)
 
     def _complete(self, request: _Request, tokens: int) -> None:
-        planned, job, sample, estimate = request
+        planned, job, sample, estimate, scheduler = request
         job.tokens, sample.output_tokens = tokens * job.streaming, tokens
-        self.scheduler.finish(job, self.now, Outcome.COMPLETED, tokens)
+        scheduler.finish(job, self.now, Outcome.COMPLETED, tokens)
         if self._predictor is not None and estimate is not None:
             self._predictor.observe(estimate, sample.model, tokens)
             self._predictor.learn()
@@ -174,12 +187,16 @@ class Simulation:
             for generation in server.engine.running:
                 job = generation.owner.job
                 job.tokens, job.last_token_at = server.engine.tokens_of(generation), server.stepped_at
-        self.scheduler.tick(self.now)
+        for scheduler in self.schedulers:
+            scheduler.tick(self.now)
+        for (name, sender), (_, receiver) in permutations(enumerate(self.schedulers), 2) if self.share_load else ():
+            receiver.set_peer_load(str(name), sender.own_load(), self.now)
         self.at(self.now + TICK_S, self._tick)
 
     def _scrape(self, server: _Server) -> None:
         engine, capacity = server.engine, server.engine.profile.kv_tokens
         usage = engine.kv_tokens / capacity
         report = LoadReport(len(engine.running), len(engine.waiting), usage, capacity, engine.generated_total, True)
-        self.scheduler.report(server.machine.name, report, self.now)
+        for scheduler in self.schedulers:
+            scheduler.report(server.machine.name, report, self.now)
         self.at(self.now + _SCRAPE_S, lambda: self._scrape(server))

@@ -20,8 +20,7 @@ BOTH = pytest.mark.parametrize("streaming", [True, False])
 def pool(*servers, policy="argus", streaming=True, metrics=True):
     scheduler = Scheduler(SchedulerSettings(deadline_ms=60_000), make_policy(policy))
     simulation = Simulation(scheduler, None, Clients(streaming=streaming))
-    if not metrics:
-        scheduler.report = lambda *_: None
+    simulation.serve_metrics = metrics
     for machine in parse_machines(servers):
         simulation.add(machine)
     return simulation

@@ -1,0 +1,1 @@
+"""Simulated pools and loads, for tuning the scheduler in minutes."""

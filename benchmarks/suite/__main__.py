@@ -1,0 +1,57 @@
+"""Runs the scheduler on simulated pools, and compares it with an earlier run."""
+
+import re
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import fmean, geometric_mean
+
+import click
+
+from benchmarks.common import RESULTS, load_results, save_result
+from benchmarks.suite.runs import Score, score
+from benchmarks.suite.scenarios import SCENARIOS
+from router.cli.remote import print_table
+
+Scores = dict[str, list[Score]]
+"""By scenario, one for each seed."""
+
+
+def run(names: Sequence[str], seeds: int, policy: str) -> Scores:
+    with ProcessPoolExecutor() as processes:
+        runs = {name: [processes.submit(score, name, seed, policy) for seed in range(seeds)] for name in names}
+        return {name: [one.result() for one in own] for name, own in runs.items()}
+
+
+def ratios(scores: Scores, baseline: Scores) -> dict[str, Score]:
+    """Seed by seed, so that both sides saw the same requests."""
+    table = {}
+    for name in filter(baseline.__contains__, scores):
+        pairs = list(zip(scores[name], baseline[name], strict=False))
+        table[name] = Score(*(geometric_mean(own[at] / base[at] for own, base in pairs) for at in range(3)))
+    return table
+
+
+@click.command(help=__doc__)
+@click.option("--only", default="", metavar="PATTERN", help="Only the scenarios whose names match.")
+@click.option("--seeds", default=3)
+@click.option("--policy", default="argus")
+@click.option("--against", default="0.1", metavar="LABEL", help="The earlier run to compare with.")
+@click.option("--save", metavar="LABEL", help="Keep this run, to compare later ones with.")
+@click.option("--file", default=RESULTS / "suite.json", type=click.Path(path_type=Path), help="Where runs are kept.")
+def main(only: str, seeds: int, policy: str, against: str, save: str | None, file: Path) -> None:
+    scores = run([name for name in SCENARIOS if re.search(only, name)], seeds, policy)
+    if save:
+        save_result(file, save, scores)
+    table = ratios(scores, load_results(file).get(against, {}))
+    rows = [
+        [name, *map(fmean, zip(*own, strict=True)), *(f"{ratio:.3f}" for ratio in table.get(name, ()))]
+        for name, own in scores.items()
+    ]
+    if table:
+        rows.append(["all", "", "", "", *(f"{geometric_mean(one):.3f}" for one in zip(*table.values(), strict=True))])
+    print_table(("scenario", "mean s", "p99 s", "TTFT s", f"mean over {against}", "p99", "TTFT"), rows, "Simulated")
+
+
+if __name__ == "__main__":
+    main()
