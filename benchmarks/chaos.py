@@ -15,11 +15,11 @@ import psutil
 import uvloop
 
 from benchmarks.common import out_option, save_result
-from router.bench.generator import Listening, Target
-from router.bench.results import Sample
-from router.bench.workload import Planned
-from router.demo.processes import ARGUS, Child, Children, free_port
-from router.emulator.answers import answer_text, chat_question
+from router.tools.bench.generator import Listening, Target
+from router.tools.bench.results import Sample
+from router.tools.bench.workload import Planned
+from router.tools.demo.processes import ARGUS, Child, Children, free_port
+from router.tools.emulator.answers import answer_text, chat_question
 
 _BACKENDS = 4
 _CLIENTS = 64

@@ -14,17 +14,17 @@ import numpy as np
 import uvloop
 
 from benchmarks.common import out_option, save_result
-from router.bench import workload
-from router.bench.generator import Target, generate
-from router.bench.results import Run, Sample
-from router.bench.traces import Arrival
-from router.demo import vllm
-from router.demo.processes import Child, Children
-from router.emulator.profiles import Machine, Profile
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings
-from router.simulate.simulation import Clients, Simulation
+from router.tools.bench import workload
+from router.tools.bench.generator import Target, generate
+from router.tools.bench.results import Run, Sample
+from router.tools.bench.traces import Arrival
+from router.tools.demo import vllm
+from router.tools.demo.processes import Child, Children
+from router.tools.emulator.profiles import Machine, Profile
+from router.tools.simulation import Clients, Simulation
 
 # Requests at once, and their prompt and answer tokens.
 _BURSTS = (1, 16, 24), (1, 400, 12), (4, 40, 24), (12, 20, 24), (6, 200, 24), (24, 24, 16)

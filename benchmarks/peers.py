@@ -12,7 +12,7 @@ from typing import NamedTuple
 import click
 
 from benchmarks.common import CACHE
-from router.demo.processes import Child, Children, free_port
+from router.tools.demo.processes import Child, Children, free_port
 
 _ENVIRONMENT = CACHE / "argus-peers/venv"
 _PACKAGES = "vllm-router==0.1.17", "litellm[proxy]==1.108.22"

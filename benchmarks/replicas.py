@@ -13,11 +13,11 @@ import uvloop
 from benchmarks.common import data_option, out_option, save_result
 from benchmarks.race.courses import COURSES, capacities, figures_of
 from benchmarks.race.emulated import start_pools
-from router.bench.generator import Target, generate
-from router.bench.results import Sample
-from router.bench.workload import Planned
-from router.demo.processes import Children, free_port
 from router.scheduling.settings import SchedulerSettings
+from router.tools.bench.generator import Target, generate
+from router.tools.bench.results import Sample
+from router.tools.bench.workload import Planned
+from router.tools.demo.processes import Children, free_port
 
 _LOAD = 0.5
 _SPEEDUP = 5.0

@@ -4,7 +4,7 @@ import pytest
 import uvloop
 from hypothesis import settings
 
-from router.demo.processes import Children
+from router.tools.demo.processes import Children
 from tests.support.rig import Rig
 
 settings.register_profile("argus", derandomize=True, deadline=None, database=None, max_examples=150)

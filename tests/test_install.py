@@ -9,7 +9,7 @@ import httpx
 import psutil
 import pytest
 
-from router.demo.processes import free_port
+from router.tools.demo.processes import free_port
 from tests.support.commands import ROOT
 from tests.support.rig import CHAT, ask
 

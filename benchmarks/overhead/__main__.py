@@ -6,7 +6,7 @@ import click
 
 from benchmarks.common import data_option, out_option, save_result
 from benchmarks.overhead import pauses, serving, slots
-from router.process import raise_file_limit
+from router.app.process import raise_file_limit
 
 _OVER_HTTP = {"costs": serving.costs, "growth": serving.growth, "streams": serving.streams, "pauses": pauses.pauses}
 _ALONE = {"slots": slots.slots, "pool-growth": slots.pool_growth}

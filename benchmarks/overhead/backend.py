@@ -11,11 +11,11 @@ from collections import deque
 import msgspec
 import uvloop
 
+from router.app.process import raise_file_limit
 from router.config.schema import Limits
 from router.http.events import EVENT_STREAM
 from router.http.exchange import JSON, Exchange
 from router.http.server import Server
-from router.process import raise_file_limit
 
 _HEAD = b'{"id":"chatcmpl-0123456789abcdef","created":1700000000,"model":"m",'
 _USAGE = b'"usage":{"prompt_tokens":100,"completion_tokens":%d,"total_tokens":%d}}'

@@ -10,8 +10,8 @@ import msgspec
 
 from benchmarks.common import prompt_rows
 from benchmarks.peers import LITELLM_KEY
-from router.bench.generator import Target
 from router.http.client import Headers, Origin, TransportError
+from router.tools.bench.generator import Target
 
 USUAL_CHARS = 400
 

@@ -17,9 +17,9 @@ import uvloop
 
 from benchmarks import peers
 from benchmarks.overhead.clients import USUAL_CHARS, Visit, bodies, hammer, origin_of
-from router.demo.processes import Children, free_port
+from router.app.process import raise_file_limit
 from router.http.client import Origin
-from router.process import raise_file_limit
+from router.tools.demo.processes import Children, free_port
 
 ROUTERS: dict[str, Callable[[Children, peers.Backends], Any]] = {
     "nginx": peers.nginx,

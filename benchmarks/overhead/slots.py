@@ -7,12 +7,12 @@ from random import Random
 from typing import Any
 
 from router.scheduling import Assignment, Slot
-from router.scheduling.iodcc import solve
-from router.scheduling.jobs import Forecast, Job, Offer, Outcome, Route
+from router.scheduling.jobs import Candidate, Forecast, Job, ModelRoute, Outcome
 from router.scheduling.policies import Argus
 from router.scheduling.scheduler import Scheduler
-from router.scheduling.search import one_by_one, total_cost
 from router.scheduling.settings import BUILT_IN_CLASSES, BackendSpec, SchedulerSettings
+from router.scheduling.solver.iodcc import solve
+from router.scheduling.solver.search import one_by_one, total_cost
 
 _SEEDS = 9
 
@@ -36,7 +36,7 @@ class _Pool:
             speeds = [pace * usual * self.draw.uniform(0.7, 1.4) for usual in (0.01, 0.015, 3e-4, 2e-7, 1e-4, 1e-6)]
             learned[name] = {"speeds": speeds, "samples": 100}
         self.scheduler.import_state({"version": 1, "backends": learned})
-        self._route = Route("m", tuple(Offer(name, "m") for name in learned))
+        self._route = ModelRoute("m", tuple(Candidate(name, "m") for name in learned))
         self.submit(2 * backends)
         self.scheduler.dispatch(0.0)
 

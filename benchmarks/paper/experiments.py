@@ -12,10 +12,10 @@ from benchmarks.paper.learned import Agent, DiffusionRl, Learned, TransformerPpo
 from benchmarks.paper.literal import LiteralIodcc
 from benchmarks.paper.world import Setting, Traffic, World, run
 from router.scheduling import Policy, Slot, SlotProblem
-from router.scheduling.iodcc import solve
 from router.scheduling.policies import make_policy
-from router.scheduling.search import one_by_one, total_cost
 from router.scheduling.settings import SchedulerSettings
+from router.scheduling.solver.iodcc import solve
+from router.scheduling.solver.search import one_by_one, total_cost
 
 POOLS = (4, 15), (4, 20), (15, 6), (20, 6)
 BUILT_IN = "argus", "greedy-accuracy", "greedy-compute", "greedy-delay"

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from benchmarks.common import data_file, prompt_rows
 from predictor import Predictor, Prompt
-from router.bench.traces import read_trace
 from router.scheduling import Assignment, Policy, Slot, SlotProblem
-from router.scheduling.budget import VirtualQueue
-from router.scheduling.problem import Floats
 from router.scheduling.settings import SchedulerSettings
+from router.scheduling.solver.problem import Floats
+from router.scheduling.state.budget import VirtualQueue
+from router.tools.bench.traces import read_trace
 
 TYPES = 3
 SLOT_S = 2.0

@@ -14,7 +14,7 @@ from benchmarks.common import data_option, load_results, out_option, save_result
 from benchmarks.race import emulated, real, report
 from benchmarks.race.ablations import ablations
 from benchmarks.race.courses import COURSES, LOADS
-from router.process import raise_file_limit
+from router.app.process import raise_file_limit
 
 _PARTS = *COURSES, "litellm", *real.POOLS, "ablations"
 _LANES = 2

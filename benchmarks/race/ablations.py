@@ -9,7 +9,7 @@ from predictor import Predictor
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings
-from router.simulate.simulation import Clients, Lengths, Simulation
+from router.tools.simulation import Clients, Lengths, Simulation
 
 _LOAD = 0.9
 # Poisson arrivals make slots of one. The solver is tested on requests that come in batches this far apart.

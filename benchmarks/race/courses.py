@@ -10,13 +10,13 @@ import msgspec
 
 from benchmarks.common import prompt_rows
 from predictor.data import Row
-from router.bench import workload
-from router.bench.results import Run, Sample
-from router.emulator.profiles import Machine, parse_machines
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings
-from router.simulate.simulation import Clients, Simulation
+from router.tools.bench import workload
+from router.tools.bench.results import Run, Sample
+from router.tools.emulator.profiles import Machine, parse_machines
+from router.tools.simulation import Clients, Simulation
 
 LOADS = 0.3, 0.6, 0.9
 WARM_UP_SHARE = 0.15

@@ -14,10 +14,10 @@ import uvloop
 from benchmarks import peers
 from benchmarks.race.courses import Course, capacities, figures_of
 from predictor.data import encode_row
-from router.bench.generator import Target, generate
-from router.bench.results import Sample
-from router.demo.processes import Children
 from router.scheduling.settings import SchedulerSettings
+from router.tools.bench.generator import Target, generate
+from router.tools.bench.results import Sample
+from router.tools.demo.processes import Children
 
 # Time runs faster, so that this many requests a second arrive. LiteLLM cannot carry that, and has its own heat.
 WALL_RATE = 32.0

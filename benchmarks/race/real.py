@@ -13,10 +13,10 @@ from benchmarks import peers
 from benchmarks.common import prompt_rows
 from benchmarks.race.courses import figures_of
 from predictor.data import Row
-from router.bench import workload
-from router.bench.generator import Target, generate
-from router.demo import vllm
-from router.demo.processes import Child, Children
+from router.tools.bench import workload
+from router.tools.bench.generator import Target, generate
+from router.tools.demo import vllm
+from router.tools.demo.processes import Child, Children
 
 # Recorded lengths are divided by this, and forced, so that a turn takes seconds at a CPU's speed.
 _SHORTER = 20

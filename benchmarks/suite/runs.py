@@ -10,13 +10,13 @@ import numpy as np
 from benchmarks.suite.scenarios import SCENARIOS, Scenario
 from benchmarks.suite.traffic import capacity_per_s
 from predictor import Predictor
-from router.bench.results import Sample
-from router.bench.workload import Planned
-from router.emulator.profiles import parse_machines
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings
-from router.simulate.simulation import Clients, Simulation
+from router.tools.bench.results import Sample
+from router.tools.bench.workload import Planned
+from router.tools.emulator.profiles import parse_machines
+from router.tools.simulation import Clients, Simulation
 
 # A solver's deadline would make the results depend on the speed of the machine.
 _SETTINGS = SchedulerSettings(deadline_ms=60_000)

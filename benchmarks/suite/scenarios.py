@@ -6,9 +6,9 @@ from random import Random
 from typing import NamedTuple
 
 from benchmarks.suite.traffic import Traffic
-from router.emulator.profiles import parse_machines
 from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
-from router.simulate.simulation import Simulation
+from router.tools.emulator.profiles import parse_machines
+from router.tools.simulation import Simulation
 
 Disturbance = Callable[[Simulation, float, Random], None]
 """Schedules events in a simulation, given how many seconds its arrivals last."""

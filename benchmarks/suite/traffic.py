@@ -4,12 +4,12 @@ from random import Random
 from typing import NamedTuple
 
 from predictor.data import Answer
-from router.bench import workload
-from router.bench.workload import Planned
-from router.emulator.answers import chat_question
-from router.emulator.engine import Engine, Generation, block_keys
-from router.emulator.profiles import Machine
-from router.simulate.simulation import true_length
+from router.tools.bench import workload
+from router.tools.bench.workload import Planned
+from router.tools.emulator.answers import chat_question
+from router.tools.emulator.engine import Engine, Generation, block_keys
+from router.tools.emulator.profiles import Machine
+from router.tools.simulation import true_length
 
 # Some answers run on far beyond what their question suggests, as small models' do.
 _RUNAWAY_SHARE = 0.02

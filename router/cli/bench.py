@@ -10,11 +10,11 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
-from router.bench.generator import Target, generate
-from router.bench.results import Run, load_runs
+from router.app.process import raise_file_limit
 from router.cli.workloads import POSITIVE, Experiment, workload_options
 from router.errors import ArgusError
-from router.process import raise_file_limit
+from router.tools.bench.generator import Target, generate
+from router.tools.bench.results import Run, load_runs
 
 
 @click.command()

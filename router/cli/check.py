@@ -8,14 +8,14 @@ import uvloop
 import yaml
 
 from predictor import Predictor
-from router.backends.member import Member
-from router.backends.readings import read_load
 from router.cli.options import backend_option, config_option
 from router.config.load import choose_file, describe, load_config
 from router.config.schema import BackendConfig, Config, Limits
+from router.engines.readings import read_load
 from router.errors import ArgusError
-from router.fleet.discovery import finder
 from router.http.client import TransportError
+from router.pool.backend import Backend
+from router.pool.discovery import finder
 
 
 @click.command()
@@ -49,7 +49,7 @@ async def _try_all(config: Config) -> list[tuple[bool, str]]:
 
 
 async def _try(backend: BackendConfig, limits: Limits) -> tuple[bool, str]:
-    member = Member(backend, "", limits)
+    member = Backend(backend, "", limits)
     try:
         await member.check_health(limits.probe_timeout_s)
         models = await member.list_models(limits.probe_timeout_s)

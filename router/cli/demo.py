@@ -14,13 +14,13 @@ import httpx
 import uvloop
 from rich.console import Console
 
-from router.bench import workload
-from router.bench.generator import Target, generate
 from router.cli.options import backend_option
-from router.demo import vllm
-from router.demo.processes import Children
-from router.emulator.profiles import parse_machines
 from router.errors import ArgusError
+from router.tools.bench import workload
+from router.tools.bench.generator import Target, generate
+from router.tools.demo import vllm
+from router.tools.demo.processes import Children
+from router.tools.emulator.profiles import parse_machines
 
 _EMULATED = (
     "orin-nx/3b-int4,name=emulated-orin,count=2",

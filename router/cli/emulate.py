@@ -9,12 +9,12 @@ import click
 import uvloop
 
 from predictor.data import read_rows
+from router.app.process import raise_file_limit
 from router.cli.options import server_option
-from router.emulator.answers import AnswerBook
-from router.emulator.profiles import parse_machines
-from router.emulator.server import EmulatedServer
 from router.errors import ArgusError
-from router.process import raise_file_limit
+from router.tools.emulator.answers import AnswerBook
+from router.tools.emulator.profiles import parse_machines
+from router.tools.emulator.server import EmulatedServer
 
 
 @click.command()

@@ -9,9 +9,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from router.bench.report import cell
 from router.config.schema import normal_url
 from router.errors import ArgusError
+from router.tools.bench.report import cell
 
 
 def ask(url: str, path: str, api_key: str | None, body: object = None, service_class: str | None = None) -> Any:

@@ -27,7 +27,7 @@ def serve(
     log_format: str,
 ) -> None:
     """Run the router."""
-    from router import process
+    from router.app import process
     from router.config.load import choose_file
     from router.observe.logs import configure_logs
 
@@ -36,6 +36,6 @@ def serve(
     if workers == 1:
         process.serve(launch)
     else:
-        from router.fleet.workers import run_workers
+        from router.app.workers import run_workers
 
         run_workers(launch)

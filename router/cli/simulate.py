@@ -10,17 +10,17 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from predictor import Predictor
-from router.bench.results import Run
 from router.cli.options import server_option
 from router.cli.workloads import Experiment, workload_options
 from router.config.document import likely
 from router.config.load import load_config
 from router.config.schema import Config
-from router.emulator.profiles import parse_machines
 from router.errors import ArgusError
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
-from router.simulate.simulation import Clients, Lengths, Simulation
+from router.tools.bench.results import Run
+from router.tools.emulator.profiles import parse_machines
+from router.tools.simulation import Clients, Lengths, Simulation
 
 
 @click.command()

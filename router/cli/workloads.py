@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import click
 
 from predictor.data import read_rows
-from router.bench import workload
-from router.bench.report import tables, write_report
-from router.bench.results import Run, Targets, save_runs
-from router.bench.traces import read_trace
 from router.cli.remote import print_table
 from router.errors import ArgusError
+from router.tools.bench import workload
+from router.tools.bench.report import tables, write_report
+from router.tools.bench.results import Run, Targets, save_runs
+from router.tools.bench.traces import read_trace
 
 _PATH = click.Path(dir_okay=False, path_type=Path)
 POSITIVE = click.FloatRange(0, 1e9, min_open=True)

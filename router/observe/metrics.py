@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 from router.observe.tally import BUCKETS_S, Tally
 
 if TYPE_CHECKING:
-    from router.app import App
+    from router.app.wiring import App
 
 _BACKENDS_PER_TURN = 10
 

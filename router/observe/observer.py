@@ -7,17 +7,17 @@ from functools import partial
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
-from router.api.endpoints import CHAT, ENDPOINTS
-from router.api.errors import ApiError
-from router.backends.ticket import Ticket
 from router.errors import ArgusError
-from router.gateway import send_json, visit_of
+from router.frontends.gateway import send_json, visit_of
 from router.http.exchange import Exchange
 from router.observe.tally import Tally
+from router.protocols.endpoints import CHAT, ENDPOINTS
+from router.protocols.errors import ApiError
+from router.routing.context import RequestContext
 from router.scheduling.jobs import Terms
 
 if TYPE_CHECKING:
-    from router.app import App
+    from router.app.wiring import App
 
 _RECENT = 200
 _ASSETS = {
@@ -33,7 +33,7 @@ _PAGE_HEADERS = (
 _log = logging.getLogger("router.requests")
 
 
-def summary_of(ticket: Ticket) -> dict[str, Any]:
+def summary_of(ticket: RequestContext) -> dict[str, Any]:
     job, first = ticket.job, ticket.first_token_at
     return {
         "request_id": ticket.request_id.decode("latin-1"),
@@ -62,7 +62,7 @@ class Observer:
     def __init__(self, app: "App") -> None:
         self._app, self._settings = app, app.config.observe
         self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
-        self._recent: deque[Ticket] = deque(maxlen=_RECENT)
+        self._recent: deque[RequestContext] = deque(maxlen=_RECENT)
         self._finished = 0
         self._traces = None
         if self._settings.otlp_endpoint:
@@ -79,7 +79,7 @@ class Observer:
         for path, asset in _ASSETS.items():
             app.gateway.add_route("GET", path, partial(self._asset, *asset))
 
-    def finished(self, ticket: Ticket) -> None:
+    def finished(self, ticket: RequestContext) -> None:
         member = self._app.pool.members.get(ticket.job.offer.backend) if ticket.job.offer else None
         self._tallies[member.name if member else ""].add(ticket, member.config.price if member else 0.0)
         ticket.request.body, ticket.estimate = b"", None

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 
-from router.backends.ticket import Ticket
+from router.routing.context import RequestContext
 
 BUCKETS_S = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 60.0, 180.0)
 
@@ -28,7 +28,7 @@ class Tally:
         self.cost = self.length_error_tokens = 0.0
         self.duration, self.ttft, self.wait = Histogram(), Histogram(), Histogram()
 
-    def add(self, ticket: Ticket, price: float) -> None:
+    def add(self, ticket: RequestContext, price: float) -> None:
         job, prompt, output = ticket.job, ticket.prompt_tokens or 0, ticket.output_tokens or 0
         self.requests[ticket.class_name, ticket.outcome] += 1
         self.prompt_tokens += prompt

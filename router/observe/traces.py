@@ -12,8 +12,8 @@ from opentelemetry.sdk.trace.sampling import ParentBasedTraceIdRatio
 from opentelemetry.trace import Span, SpanKind, StatusCode, set_span_in_context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-from router.backends.ticket import Ticket
 from router.http.exchange import Exchange
+from router.routing.context import RequestContext
 
 _TRACEPARENT = re.compile(rb"(?m)^traceparent: .*\n")
 _CONVENTIONAL = {
@@ -34,14 +34,14 @@ class Traces:
         self._tracer = self._provider.get_tracer("argus")
         self._propagator = TraceContextTextMapPropagator()
 
-    def start(self, ticket: Ticket, exchange: Exchange) -> None:
+    def start(self, ticket: RequestContext, exchange: Exchange) -> None:
         carrier = {name: exchange.headers.get(name.encode(), b"").decode("latin-1") for name in self._propagator.fields}
         name = f"{exchange.method.decode()} {ticket.request.endpoint.path}"
         ticket.span = span = self._tracer.start_span(name, self._propagator.extract(carrier), SpanKind.SERVER)
         self._propagator.inject(carrier, set_span_in_context(span))
         ticket.headers = _TRACEPARENT.sub(b"", ticket.headers) + f"traceparent: {carrier['traceparent']}\r\n".encode()
 
-    def finish(self, ticket: Ticket, summary: Mapping[str, str | float | None]) -> None:
+    def finish(self, ticket: RequestContext, summary: Mapping[str, str | float | None]) -> None:
         if not isinstance(span := ticket.span, Span):
             return
         for name, value in summary.items():

@@ -4,7 +4,7 @@ The names below are what a custom policy needs.
 """
 
 from router.scheduling.policies import Policy
-from router.scheduling.problem import HELD, Assignment, SlotProblem
 from router.scheduling.slot import Slot
+from router.scheduling.solver.problem import HELD, Assignment, SlotProblem
 
 __all__ = ["HELD", "Assignment", "Policy", "Slot", "SlotProblem"]

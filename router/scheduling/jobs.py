@@ -10,7 +10,7 @@ from msgspec import Struct
 from router.scheduling.settings import ServiceClass
 
 
-class Offer(NamedTuple):
+class Candidate(NamedTuple):
     """A backend that may answer, and the model that it would answer with."""
 
     backend: str
@@ -19,14 +19,14 @@ class Offer(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
+class ModelRoute:
     """Who may answer one model name or alias: one offer per backend, healthy or not.
 
     Build it once per change of the pool, not per request. The scheduler caches by its identity.
     """
 
     name: str
-    offers: tuple[Offer, ...]
+    offers: tuple[Candidate, ...]
     pinned: bool = False
     """Narrowed to the one backend that holds something the request needs."""
 
@@ -78,7 +78,7 @@ class Terms(NamedTuple):
 class Job:
     """One try of one request. A retry or a continuation is a new job."""
 
-    route: Route
+    route: ModelRoute
     prompt_tokens: int
     """An estimate will do."""
     service_class: ServiceClass
@@ -108,7 +108,7 @@ class Job:
     """The host sets this once a slow reader has paused the stream, whose pace then says nothing."""
 
     # Set by the scheduler. A decided job has either an offer or a refusal.
-    offer: Offer | None = None
+    offer: Candidate | None = None
     refusal: Refusal | None = None
     retry_after_s: float = 0.0
     submitted_at: float = 0.0
@@ -119,7 +119,7 @@ class Job:
     decision: object = None
     """What `Scheduler.terms` needs."""
 
-    def again(self, route: Route, excluded: frozenset[str]) -> "Job":
+    def again(self, route: ModelRoute, excluded: frozenset[str]) -> "Job":
         """The next try."""
         return replace(self, route=route, excluded=excluded, tokens=0, offer=None, refusal=None, decision=None)
 

@@ -8,9 +8,9 @@ from importlib import import_module
 import numpy as np
 
 from router.errors import ArgusError
-from router.scheduling.iodcc import solve
-from router.scheduling.problem import HELD, Assignment, Floats
 from router.scheduling.slot import Slot
+from router.scheduling.solver.iodcc import solve
+from router.scheduling.solver.problem import HELD, Assignment, Floats
 
 
 class Policy(ABC):

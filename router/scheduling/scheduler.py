@@ -10,18 +10,18 @@ from itertools import islice, takewhile
 from math import inf
 from typing import Any
 
-from router.scheduling.backend import Backend
-from router.scheduling.jobs import BackendView, Job, LoadReport, Outcome, PeerLoad, Refusal, Route, Terms
-from router.scheduling.lengths import RunningLength
-from router.scheduling.lines import Arrivals
-from router.scheduling.menu import Decision, Menu, Order, demand_of, fit_of, is_full
+from router.scheduling.candidates import CandidateSet, Decision, Order, demand_of, fit_of, is_full
+from router.scheduling.cost.queueing import Arrivals
+from router.scheduling.cost.terms import Fit, Quote, price
+from router.scheduling.estimators.lengths import RunningLength
+from router.scheduling.jobs import BackendView, Job, LoadReport, ModelRoute, Outcome, PeerLoad, Refusal, Terms
 from router.scheduling.policies import Argus, CountingPolicy, Policy
-from router.scheduling.pricing import Fit, Quote, price
-from router.scheduling.problem import HELD
-from router.scheduling.roster import Roster
+from router.scheduling.queue import FairQueue
+from router.scheduling.registry import BackendRegistry
 from router.scheduling.settings import BackendSpec, SchedulerSettings
 from router.scheduling.slotting import OpenSlot
-from router.scheduling.waiting import WaitingRoom
+from router.scheduling.solver.problem import HELD
+from router.scheduling.state.backend import BackendState
 
 TICK_S = 0.25
 
@@ -46,13 +46,13 @@ class Scheduler:
         self.settings = settings
         self.policy = policy
         self._counters: Counter[str] = Counter(slots=0, solver_late=0, solver_failures=0, held=0, refused=0)
-        self._roster = Roster()
+        self._roster = BackendRegistry()
         self.usual_length = RunningLength()
         self._arrivals = Arrivals()
         self._fresh: dict[Job, None] = {}
         self._solving: set[Job] = set()
-        self._waiting = WaitingRoom()
-        self._placed: dict[Job, Backend] = {}
+        self._waiting = FairQueue()
+        self._placed: dict[Job, BackendState] = {}
         self._decided: list[Job] = []
         self._room_may_have_opened = False
         self._latency_served_s = 0.0
@@ -215,7 +215,7 @@ class Scheduler:
             if self._counters["solver_failures"].bit_count() == 1:
                 _log.error("the policy failed, so requests go one by one", exc_info=slot.error)
 
-    def _slot(self, jobs: list[Job], menu: Menu, now: float) -> OpenSlot | None:
+    def _slot(self, jobs: list[Job], menu: CandidateSet, now: float) -> OpenSlot | None:
         orders = {job: self._order(job, menu) for job in sorted(jobs, key=lambda job: self._due(job, now))}
         for job in jobs:
             if not orders[job].columns:
@@ -226,7 +226,7 @@ class Scheduler:
         rates = [backend.rates(now) for backend in menu.backends]
         return OpenSlot(list(orders), list(orders.values()), rates, self.policy, self.settings)
 
-    def _order(self, job: Job, menu: Menu) -> Order:
+    def _order(self, job: Job, menu: CandidateSet) -> Order:
         fits = [
             fit_of(job, kind, job.forecasts.get(kind.model) or self.usual_length.forecast(job.max_tokens))
             for kind in menu.kinds
@@ -272,7 +272,7 @@ class Scheduler:
     def _is_starving(self, job: Job, now: float) -> bool:
         return now - job.submitted_at > _PATIENCE_SHARE * self.settings.max_wait_s
 
-    def _decide_by_count(self, policy: CountingPolicy, job: Job, menu: Menu, now: float) -> bool:
+    def _decide_by_count(self, policy: CountingPolicy, job: Job, menu: CandidateSet, now: float) -> bool:
         if not (allowed := menu.open_to(job)):
             self._refuse(job, Refusal.NO_BACKEND, now)
             return True
@@ -301,7 +301,7 @@ class Scheduler:
             most_blocks = self.settings.prefix_blocks // len(self._roster.backends)
             self._roster.prefixes.add(backend.bit, job.prefix, job.prompt_tokens, most_tokens, most_blocks)
 
-    def _assign(self, job: Job, menu: Menu, column: int, fit: Fit, capacity_s: float, now: float) -> None:
+    def _assign(self, job: Job, menu: CandidateSet, column: int, fit: Fit, capacity_s: float, now: float) -> None:
         job.offer, job.placed_at = menu.offers[column], now
         self._placed[job] = backend = menu.backends[column]
         backend.place(job, fit, capacity_s, now)
@@ -341,7 +341,7 @@ class Scheduler:
         for route in self._waiting.routes():
             self._serve_route(route, now)
 
-    def _serve_route(self, route: Route, now: float) -> None:
+    def _serve_route(self, route: ModelRoute, now: float) -> None:
         backends, moved = self._roster.menu(route).backends, True
         priced = not isinstance(self.policy, CountingPolicy)
         while moved:
@@ -374,7 +374,7 @@ class Scheduler:
         solves = self.policy.highs_solves if isinstance(self.policy, Argus) else 0
         return {**self._counters, "solver_runs": solves}
 
-    def kinds(self, route: Route) -> list[tuple[str, BackendSpec]]:
+    def kinds(self, route: ModelRoute) -> list[tuple[str, BackendSpec]]:
         """Each model of a route, once for every quality that it is configured with."""
         return [(kind.model, kind.example.spec) for kind in self._roster.menu(route).kinds]
 

@@ -57,7 +57,7 @@ class SchedulerSettings(Struct, frozen=True, forbid_unknown_fields=True):
 
 @dataclass(frozen=True, slots=True)
 class BackendSpec:
-    """What is configured for a backend or was read from it. Speeds are absent: they are measured."""
+    """What is configured for a backend or was read from it. LatencyCoefficients are absent: they are measured."""
 
     name: str
     tier: Tier = "cloud"

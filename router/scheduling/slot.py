@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from router.scheduling.problem import Floats, SlotProblem
-from router.scheduling.search import never
 from router.scheduling.settings import SchedulerSettings
+from router.scheduling.solver.problem import Floats, SlotProblem
+from router.scheduling.solver.search import never
 
 
 @dataclass(slots=True)

@@ -5,23 +5,28 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from msgspec.structs import astuple, replace
 
+from router.scheduling.candidates import Order, fits_of
+from router.scheduling.cost.queueing import wait_s
+from router.scheduling.cost.terms import BackendSnapshot, Demand, price
+from router.scheduling.estimators.concurrency import unseated_share
 from router.scheduling.jobs import Job
-from router.scheduling.lines import wait_s
-from router.scheduling.menu import Order, fits_of
 from router.scheduling.policies import Policy
-from router.scheduling.pricing import Demand, Rates, price
-from router.scheduling.problem import HELD, Assignment, Floats, SlotProblem
-from router.scheduling.search import never
-from router.scheduling.seats import unseated_share
 from router.scheduling.settings import SchedulerSettings
 from router.scheduling.slot import Slot
+from router.scheduling.solver.problem import HELD, Assignment, Floats, SlotProblem
+from router.scheduling.solver.search import never
 
 
 class OpenSlot:
     """A snapshot. `solve` touches nothing else, so it may run in another thread."""
 
     def __init__(
-        self, jobs: list[Job], orders: list[Order], rates: Sequence[Rates], policy: Policy, settings: SchedulerSettings
+        self,
+        jobs: list[Job],
+        orders: list[Order],
+        rates: Sequence[BackendSnapshot],
+        policy: Policy,
+        settings: SchedulerSettings,
     ) -> None:
         self.jobs = jobs
         self.orders = orders
@@ -46,7 +51,7 @@ class OpenSlot:
 
     def _price(self, out_of_time: Callable[[], bool]) -> Slot:
         demand = Demand(*np.array([astuple(order.demand) for order in self.orders], dtype=np.float64).T[:, :, None])
-        rates = Rates(*np.array(list(map(astuple, self.rates)), dtype=np.float64).T)
+        rates = BackendSnapshot(*np.array(list(map(astuple, self.rates)), dtype=np.float64).T)
         if len(self.jobs) > 1:
             # A trial is for one request. A whole slot must not rush to a backend for it.
             rates = replace(rates, trust=1.0, curiosity_s=0.0)
@@ -88,7 +93,7 @@ class OpenSlot:
         return np.diff(ends)[:, 0] / count
 
     def _hold_cost(
-        self, base: Floats, latency_s: Floats, weight: Floats, rates: Rates, memory: Floats
+        self, base: Floats, latency_s: Floats, weight: Floats, rates: BackendSnapshot, memory: Floats
     ) -> Floats | None:
         """Waiting for the best backend. Earlier jobs are dearer to hold, so they get the seats."""
         count = len(base)

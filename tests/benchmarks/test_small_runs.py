@@ -12,7 +12,7 @@ from benchmarks.paper.experiments import AGENTS, BUILT_IN, Effort, Lab
 from benchmarks.paper.world import Setting, Traffic, World
 from benchmarks.race.report import best_split_quality
 from router.scheduling.policies import make_policy
-from router.scheduling.search import total_cost
+from router.scheduling.solver.search import total_cost
 from tests.support.commands import ROOT, argus
 
 _RANDOM = np.random.default_rng(0)

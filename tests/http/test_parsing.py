@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from router.api.endpoints import ENDPOINTS
-from router.api.errors import ApiError
-from router.api.inference import Inference, parse_object, parse_request
-from router.api.replies import CompletionReader, Kind, MessagesReader
 from router.config.schema import Limits
 from router.http.events import EventSplitter, data_of
+from router.protocols.endpoints import ENDPOINTS
+from router.protocols.errors import ApiError
+from router.protocols.replies import CompletionReader, Kind, MessagesReader
+from router.protocols.requests import InferenceRequest, parse_object, parse_request
 from tests.support.wire import SAMPLES, feed, h11_reads
 
 ROUNDS = int(os.environ.get("ARGUS_FUZZ_ROUNDS", 4000))
@@ -142,7 +142,7 @@ def test_fuzzed_bodies_and_events_never_crash_their_readers():
         assert draw.choice([CompletionReader, MessagesReader])().read_event(mutate(chunk, draw, tokens)) in Kind
         try:
             fields = parse_object(data := mutate(body, draw, tokens), Limits())
-            request = Inference(draw.choice(list(ENDPOINTS.values())), data, fields)
+            request = InferenceRequest(draw.choice(list(ENDPOINTS.values())), data, fields)
         except ApiError:
             continue
         request.measure_prompt(fields)

@@ -7,8 +7,8 @@ import pytest
 
 from predictor import Predictor, Prompt
 from predictor.data import Answer, read_rows
-from router.bench.results import Sample, load_runs
 from router.scheduling.settings import BackendSpec
+from router.tools.bench.results import Sample, load_runs
 from tests.support.commands import ROOT
 from tests.support.redis import RedisServer
 from tests.support.rig import eventually

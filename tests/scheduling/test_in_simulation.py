@@ -5,14 +5,14 @@ from statistics import fmean
 
 import pytest
 
-from router.bench import workload
-from router.emulator.engine import Engine, Generation
-from router.emulator.profiles import parse_machines
 from router.scheduling.jobs import LoadReport
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings
-from router.simulate.simulation import Clients, Simulation, true_length
+from router.tools.bench import workload
+from router.tools.emulator.engine import Engine, Generation
+from router.tools.emulator.profiles import parse_machines
+from router.tools.simulation import Clients, Simulation, true_length
 
 BOTH = pytest.mark.parametrize("streaming", [True, False])
 

@@ -3,11 +3,11 @@ from itertools import product
 import numpy as np
 import pytest
 
-from router.scheduling.iodcc import solve
-from router.scheduling.problem import HELD, SlotProblem
-from router.scheduling.search import Placement, Tables, one_by_one, total_cost
 from router.scheduling.settings import SchedulerSettings
-from router.scheduling.transport import SeatProgram
+from router.scheduling.solver.iodcc import solve
+from router.scheduling.solver.problem import HELD, SlotProblem
+from router.scheduling.solver.search import Placement, Tables, one_by_one, total_cost
+from router.scheduling.solver.transport import SeatProgram
 
 PATIENT = SchedulerSettings(deadline_ms=60_000)
 

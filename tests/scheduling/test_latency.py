@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from router.scheduling.latency import Amounts, LatencyModel, Speeds
-from router.scheduling.link import Link
-from router.scheduling.seats import Seats
+from router.scheduling.estimators.concurrency import Seats
+from router.scheduling.estimators.latency import LatencyCoefficients, LatencyModel, WorkCounts
+from router.scheduling.estimators.link import Link
 
-GPU = np.array(Speeds(0.02, 0.012, 1e-4, 1e-7, 8e-5, 0.0))
-CPU = np.array(Speeds(0.08, 0.055, 1e-3, 5e-7, 6e-4, 0.0))
+GPU = np.array(LatencyCoefficients(0.02, 0.012, 1e-4, 1e-7, 8e-5, 0.0))
+CPU = np.array(LatencyCoefficients(0.08, 0.055, 1e-3, 5e-7, 6e-4, 0.0))
 
 
 def feed(model, truth, rows, start=0.0, seed=0, spread=0.05):
@@ -15,12 +15,12 @@ def feed(model, truth, rows, start=0.0, seed=0, spread=0.05):
         batch = random.integers(1, 40)
         first = row % 2 == 0
         steps = 1.5 if first else 20
-        amounts = Amounts(first, steps, steps * batch, steps * batch * 600, first * random.integers(20, 3000))
+        amounts = WorkCounts(first, steps, steps * batch, steps * batch * 600, first * random.integers(20, 3000))
         model.fit(amounts, truth @ amounts * random.lognormal(0, spread), 0.1, start + row / 8)
 
 
 def error(model, truth):
-    answer = np.array(Amounts(1, 200, 200 * 16, 200 * 16 * 600, 1000))
+    answer = np.array(WorkCounts(1, 200, 200 * 16, 200 * 16 * 600, 1000))
     return abs(answer @ model.speeds / (answer @ truth) - 1)
 
 
@@ -44,7 +44,7 @@ def test_a_change_of_pace_is_followed_within_two_seconds(factor):
 def test_one_freak_sample_changes_little():
     model = LatencyModel("cloud")
     feed(model, GPU, 400)
-    model.fit(Amounts(0, 20, 200, 100_000), 30.0, 0.1, 50)
+    model.fit(WorkCounts(0, 20, 200, 100_000), 30.0, 0.1, 50)
     assert error(model, GPU) < 0.1
 
 
@@ -52,7 +52,7 @@ def test_a_stall_that_delays_several_first_tokens_is_not_taken_for_slow_prefill(
     model = LatencyModel("cloud")
     feed(model, GPU, 400)
     for _ in range(4):
-        model.fit(Amounts(1, 1.5, 15, 9000, 500), 2.0, 0.25, 52)
+        model.fit(WorkCounts(1, 1.5, 15, 9000, 500), 2.0, 0.25, 52)
     assert error(model, GPU) < 0.1
 
 

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from router.scheduling.prefix import PrefixIndex, prefix_keys
+from router.scheduling.state.prefix import PrefixIndex, prefix_keys
 
 
 def text(seed, size):

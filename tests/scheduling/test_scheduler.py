@@ -6,11 +6,11 @@ import pytest
 
 from router.errors import ArgusError
 from router.scheduling import Policy
+from router.scheduling.cost.queueing import turns_lost_by_others
 from router.scheduling.jobs import LoadReport, Outcome, PeerLoad, Refusal
-from router.scheduling.lines import turns_lost_by_others
 from router.scheduling.policies import POLICY_NAMES, make_policy
-from router.scheduling.prefix import prefix_keys
 from router.scheduling.settings import BackendSpec, ServiceClass
+from router.scheduling.state.prefix import prefix_keys
 from tests.support.scheduling import Bench
 
 NEAR_AND_SLOW = [0.005, 0.04, 2e-4, 1e-7, 1e-4, 1e-6]
@@ -84,7 +84,7 @@ def test_a_large_pool_is_priced_as_arrays_to_the_same_effect(seed, monkeypatch):
         ]
 
     as_arrays = choices()
-    monkeypatch.setattr("router.scheduling.menu._MOST_PRICED_SINGLY", 99)
+    monkeypatch.setattr("router.scheduling.candidates._MOST_PRICED_SINGLY", 99)
     assert as_arrays == choices()
     assert None in as_arrays
 

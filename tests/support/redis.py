@@ -6,7 +6,7 @@ import contextlib
 from redis import RedisError
 from redis.asyncio import Redis
 
-from router.demo.processes import free_port
+from router.tools.demo.processes import free_port
 from tests.support.programs import require_program
 
 

@@ -7,7 +7,7 @@ import time
 import httpx
 import msgspec
 
-from router.app import App
+from router.app.wiring import App
 from router.config.schema import Config
 from tests.support.fake import Fake
 

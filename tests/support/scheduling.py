@@ -1,6 +1,6 @@
 """A scheduler with backends of known speeds, for tests of single decisions."""
 
-from router.scheduling.jobs import Forecast, Job, Offer, Route
+from router.scheduling.jobs import Candidate, Forecast, Job, ModelRoute
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import BUILT_IN_CLASSES, BackendSpec, SchedulerSettings
@@ -18,7 +18,9 @@ class Bench:
         usual = [0.01, 0.02, 2e-4, 1e-7, 1e-4, 1e-6]
         learned = {spec.name: {"speeds": (speeds or {}).get(spec.name, usual), "samples": 100} for spec in specs}
         self.scheduler.import_state({"version": 1, "backends": {} if cold else learned})
-        self.route = Route(asked, tuple(Offer(spec.name, "m", (contexts or {}).get(spec.name)) for spec in specs))
+        self.route = ModelRoute(
+            asked, tuple(Candidate(spec.name, "m", (contexts or {}).get(spec.name)) for spec in specs)
+        )
 
     def job(self, tokens=100, prompt=100, wants="balanced", shift=0.0, **fields):
         wants = BUILT_IN_CLASSES[wants] if isinstance(wants, str) else wants

@@ -14,8 +14,8 @@ import httpx
 import openai
 import pytest
 
-from router.demo import vllm
-from router.demo.processes import Children, free_port
+from router.tools.demo import vllm
+from router.tools.demo.processes import Children, free_port
 from tests.support.programs import require_program
 
 pytestmark = [pytest.mark.vllm, pytest.mark.timeout(1800)]

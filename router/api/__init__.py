@@ -1,1 +1,0 @@
-"""The OpenAI and Anthropic routes: their requests, streams, errors and keys."""

@@ -1,0 +1,1 @@
+"""Wiring only: the parts put together, signals, reloading and worker processes."""

@@ -1,1 +1,0 @@
-"""The backends: what they serve, whether they are well, and relaying requests to them."""

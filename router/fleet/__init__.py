@@ -1,1 +1,0 @@
-"""A pool that changes, and routers that share one."""

@@ -1,0 +1,1 @@
+"""The ways in: the HTTP gateway, API keys, and the routes for operators."""

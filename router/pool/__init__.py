@@ -1,0 +1,1 @@
+"""The backends, their health, and who may answer under each model name."""

@@ -1,0 +1,1 @@
+"""One request's attempts: passing the reply on, retries, timeouts and resumption."""

@@ -1,0 +1,1 @@
+"""What is inferred about a backend from its timings and metrics."""

@@ -1,0 +1,48 @@
+"""What the scheduler has learned, in the form in which it is stored and shared."""
+
+from typing import Annotated, Any
+
+import msgspec
+
+from router.errors import ArgusError
+from router.scheduling.state.backend import BackendState
+
+_VERSION = 1
+# Stored speeds are a good guess, no more: the backend may have been restarted with other flags.
+_DOUBT = 0.3
+
+_Seconds = Annotated[float, msgspec.Meta(gt=0, lt=1e6)]
+
+
+class Learned(msgspec.Struct):
+    speeds: tuple[_Seconds, _Seconds, _Seconds, _Seconds, _Seconds, _Seconds]
+    samples: Annotated[int, msgspec.Meta(ge=0)]
+    seats: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    debt_s: Annotated[float, msgspec.Meta(ge=0, lt=1e9)] = 0.0
+
+    @classmethod
+    def of(cls, backend: BackendState) -> "Learned":
+        model = backend.meter.model
+        return cls(model.speeds, model.samples, backend.seats.known, backend.debt.debt_s)
+
+    def teach(self, backend: BackendState) -> None:
+        backend.meter.model.start_from(self.speeds, _DOUBT)
+        backend.meter.model.samples = self.samples
+        backend.seats.known = self.seats
+        backend.debt.debt_s = self.debt_s
+        backend.open_fully()
+
+
+def encode(learned: dict[str, Learned]) -> dict[str, Any]:
+    backends = {name: msgspec.structs.asdict(one) | {"speeds": list(one.speeds)} for name, one in learned.items()}
+    return {"version": _VERSION, "backends": backends}
+
+
+def decode(state: dict[str, Any]) -> dict[str, Learned]:
+    version = state.get("version") if isinstance(state, dict) else None
+    if version != _VERSION:
+        raise ArgusError(f"the scheduler's state has version {version!r}; this release reads version {_VERSION}")
+    try:
+        return msgspec.convert(state.get("backends"), dict[str, Learned])
+    except msgspec.ValidationError as error:
+        raise ArgusError(f"the scheduler's state is damaged: {error}") from error

@@ -1,1 +1,0 @@
-"""Emulated engines behind the production scheduler, in virtual time."""

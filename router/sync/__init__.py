@@ -1,0 +1,1 @@
+"""What outlives one router: state on disk, and state shared through Redis."""

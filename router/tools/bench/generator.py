@@ -1,0 +1,153 @@
+"""The open-loop load generator: each request leaves at its planned time, whatever became of the others."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+
+from router.config.schema import normal_url
+from router.engines.readings import read_models
+from router.errors import ArgusError
+from router.http.client import Headers, Origin, TransportError
+from router.http.events import EventSplitter, data_of
+from router.protocols.replies import CompletionReader, Kind
+from router.tools.bench.results import Sample
+from router.tools.bench.workload import Planned
+
+
+class Target(NamedTuple):
+    url: str
+    model: str | None = None
+    """None: ask the endpoint. Empty: name none."""
+    api_key: str | None = None
+    service_class: str | None = None
+    max_tokens: int | None = None
+    stream: bool = True
+    timeout_s: float = 600.0
+
+    def origin(self) -> Origin:
+        headers = {"authorization": self.api_key and f"Bearer {self.api_key}", "x-argus-class": self.service_class}
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items() if value)
+        try:
+            return Origin(normal_url(self.url), f"content-type: application/json\r\n{lines}".encode())
+        except ValueError as error:
+            raise ArgusError(f"{self.url}: {error}") from None
+
+    def body(self, planned: Planned) -> bytes:
+        fields: dict[str, Any] = {"model": self.model} if self.model else {}
+        fields["messages"] = planned.messages
+        if planned.forced_tokens:
+            fields |= {"max_tokens": min(planned.forced_tokens, self.max_tokens or 2**31), "ignore_eos": True}
+        elif self.max_tokens:
+            fields["max_tokens"] = self.max_tokens
+        if self.stream:
+            fields |= {"stream": True, "stream_options": {"include_usage": True}}
+        return msgspec.json.encode(fields)
+
+
+class _Named(msgspec.Struct):
+    model: str = ""
+
+
+class Listening:
+    """Times one reply. `done` gets it when it is over, well or badly."""
+
+    def __init__(self, sample: Sample, due: float, done: Callable[["Listening"], None]) -> None:
+        self.sample, self.reader = sample, CompletionReader()
+        self._due, self._done = due, done
+        self._events: EventSplitter | None = None
+        self.body = bytearray()
+        self._status = self._tokens = 0
+
+    def on_head(self, status: int, headers: Headers) -> None:
+        fields, self._status = dict(headers), status
+        self.sample.backend = fields.get(b"x-argus-backend", b"").decode(errors="replace")
+        if status == 200 and b"event-stream" in fields.get(b"content-type", b""):
+            self._events = EventSplitter()
+
+    def on_body(self, data: bytes) -> None:
+        if self._events is None:
+            self.body += data
+            return
+        for event in self._events.feed(data):
+            kind = self.reader.read_event(event)
+            if kind is Kind.TOKEN:
+                self._tokens += 1
+                if self._tokens == 1:
+                    self.sample.ttft_s = time.monotonic() - self._due
+                    self._name_model(data_of(event))
+            elif kind in (Kind.ERROR, Kind.ENGINE_DIED):
+                self.sample.error = "error in the stream"
+
+    def _name_model(self, data: bytes) -> None:
+        try:
+            self.sample.model = msgspec.json.decode(data, type=_Named).model
+        except msgspec.DecodeError:
+            self.sample.error = "not JSON"
+
+    def on_end(self, data: bytes) -> None:
+        self.on_body(data)
+        if self._status != 200:
+            self.sample.error = f"HTTP {self._status}"
+        elif self._events is None:
+            self.reader.read_whole(bytes(self.body))
+            self._name_model(bytes(self.body))
+        elif not self.reader.ended:
+            self.sample.error = self.sample.error or "stream cut short"
+        self._finish()
+
+    def on_error(self, error: TransportError) -> None:
+        self.sample.error = str(error)
+        self._finish()
+
+    def _finish(self) -> None:
+        self.sample.latency_s = time.monotonic() - self._due
+        self.sample.prompt_tokens = self.reader.prompt_tokens or 0
+        self.sample.output_tokens = self.reader.output_tokens or self._tokens
+        self._done(self)
+
+
+async def choose_model(origin: Origin, url: str) -> str:
+    try:
+        reply = await origin.fetch(b"/v1/models", 10.0)
+        names = [model.id for model in read_models(reply.body)] if reply.status == 200 else []
+    except ArgusError as error:
+        raise ArgusError(f"{url}: {error}") from error
+    if not names:
+        raise ArgusError(f"{url}: /v1/models gave {reply.status} and no model; try --model or --api-key")
+    return "auto" if "auto" in names else names[0]
+
+
+async def generate(target: Target, plan: Sequence[Planned], advance: Callable[[], None] = lambda: None) -> list[Sample]:
+    origin = target.origin()
+    if target.model is None:
+        target = target._replace(model=await choose_model(origin, target.url))
+    began = time.monotonic()
+
+    async def send(planned: Planned) -> Sample:
+        due, over = began + planned.start_s, asyncio.Event()
+        sample = Sample(planned.start_s, late_s=max(time.monotonic() - due, 0.0))
+        listening = Listening(sample, due, lambda _: over.set())
+        call = origin.request(b"POST", b"/v1/chat/completions", b"", target.body(planned), listening)
+        try:
+            async with asyncio.timeout(target.timeout_s):
+                await over.wait()
+        except TimeoutError:
+            listening.on_error(TransportError("timed out"))
+        finally:
+            call.cancel()
+        if (answer := planned.answers.get(sample.model)) is not None:
+            sample.quality = answer.quality
+        advance()
+        return sample
+
+    async with asyncio.TaskGroup() as group:
+        tasks = []
+        for planned in plan:
+            if (wait_s := began + planned.start_s - time.monotonic()) > 0:
+                await asyncio.sleep(wait_s)
+            tasks.append(group.create_task(send(planned)))
+    origin.close()
+    return [task.result() for task in tasks]

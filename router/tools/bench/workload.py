@@ -1,0 +1,74 @@
+"""What is sent, and when. The same seed gives the same workload."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
+from random import Random
+from typing import Any, NamedTuple
+
+from predictor.data import Answer, Row
+from router.tools.bench.traces import Arrival
+
+Messages = list[dict[str, Any]]
+
+# Each is one token for most tokenizers, and four bytes with its space.
+_WORDS = "the and for not you all can was one our out day get has how new now old see two way who"
+_SUBJECTS = "tides prices vaccines compilers volcanoes dreams batteries rivers taxes bees maps"
+_FILLER, _TOPICS = _WORDS.split(), _SUBJECTS.split()
+_ASKS = (
+    ("Answer in one word: are {} older than {}?", 3),
+    ("In one sentence, how do {} differ from {}?", 35),
+    ("List five facts about {} and {}.", 140),
+    ("Write a short poem about {} and {}.", 120),
+    ("Explain {} to someone who only knows about {}.", 300),
+    ("Write a detailed essay on what {} can teach us about {}.", 700),
+)
+
+
+class Planned(NamedTuple):
+    start_s: float
+    messages: Messages
+    answers: Mapping[str, Answer] = {}
+    """What models have answered, for scoring and for emulators. It is never sent."""
+    forced_tokens: int | None = None
+    """The length that the server is told to give, for want of a real prompt."""
+
+
+def filler(tokens: int, draw: Random) -> str:
+    return " ".join(draw.choices(_FILLER, k=max(tokens, 1)))
+
+
+def arrivals(count: int, rate: float, burstiness: float, draw: Random) -> Iterator[float]:
+    """Gamma gaps with `burstiness` as their coefficient of variation: 1 is Poisson, more is bursty."""
+    gaps = [draw.gammavariate(burstiness**-2, 1.0) + 1e-12 for _ in range(count)]
+    scale = count / rate / sum(gaps)
+    return accumulate(gap * scale for gap in gaps)
+
+
+def built_in_rows(count: int, draw: Random) -> list[Row]:
+    """Made-up questions, with made-up lengths for the emulators of a simulation."""
+    rows = []
+    for number in range(count):
+        ask, tokens = draw.choice(_ASKS)
+        text = f"Question {number}. {ask.format(*draw.sample(_TOPICS, 2))}"
+        rows.append(Row([{"role": "user", "content": text}], {"": Answer(1 + tokens * draw.lognormvariate(0, 0.4))}))
+    return rows
+
+
+def from_rows(rows: Sequence[Row], starts: Sequence[float] | Iterator[float], draw: Random) -> list[Planned]:
+    """No prompt is repeated until all have been used."""
+    order = draw.sample(rows, len(rows))
+    return [Planned(at, (row := order[index % len(order)]).messages, row.answers) for index, at in enumerate(starts)]
+
+
+def from_trace(trace: Sequence[Arrival], draw: Random) -> list[Planned]:
+    return [
+        Planned(at, [{"role": "user", "content": filler(prompt, draw)}], forced_tokens=max(answer, 1))
+        for at, prompt, answer in trace
+    ]
+
+
+def with_shared_prefixes(plan: Sequence[Planned], groups: int, tokens: int, draw: Random) -> list[Planned]:
+    """Puts one of `groups` system prompts before each request. Their popularity follows Zipf's law."""
+    systems = [{"role": "system", "content": filler(tokens, draw)} for _ in range(groups)]
+    chosen = draw.choices(systems, [1 / rank for rank in range(1, groups + 1)], k=len(plan))
+    return [one._replace(messages=[system, *one.messages]) for one, system in zip(plan, chosen, strict=True)]

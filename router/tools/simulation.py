@@ -1,0 +1,202 @@
+"""One run. The scheduler is told what the live router would tell it, and nothing more."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from itertools import count, permutations
+from typing import Literal, NamedTuple
+
+from msgspec.structs import replace
+
+from predictor import Estimate, Predictor, Prompt
+from router.forecasting import brief
+from router.scheduling.jobs import Candidate, Forecast, Job, LoadReport, ModelRoute, Outcome
+from router.scheduling.scheduler import TICK_S, Scheduler
+from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
+from router.scheduling.state.prefix import prefix_keys
+from router.tools.bench.results import Sample
+from router.tools.bench.workload import Planned
+from router.tools.emulator.answers import chat_question, recorded_length
+from router.tools.emulator.engine import Engine, Generation, block_keys
+from router.tools.emulator.profiles import Machine, Profile
+
+Lengths = Literal["predicted", "constant", "true"]
+
+_SCRAPE_S = 0.5
+_UNRECORDED_TOKENS = 200
+
+
+class Clients(NamedTuple):
+    service_class: ServiceClass = BUILT_IN_CLASSES["balanced"]
+    streaming: bool = True
+    lengths: Lengths = "predicted"
+    """`true` shows the scheduler the answers, to measure what a perfect predictor would be worth."""
+
+
+class _Request(NamedTuple):
+    planned: Planned
+    job: Job
+    sample: Sample
+    estimate: Estimate | None
+    scheduler: Scheduler
+
+
+class _Server:
+    def __init__(self, machine: Machine, profile: Profile) -> None:
+        self.machine = machine
+        self.engine: Engine[_Request] = Engine(profile)
+        self.stepping = False
+        self.stepped_at = 0.0
+
+
+def true_length(planned: Planned, model: str) -> int:
+    lengths = {name: answer.tokens for name, answer in planned.answers.items() if answer.tokens}
+    return planned.forced_tokens or recorded_length(lengths or {model: _UNRECORDED_TOKENS}, model)
+
+
+class Simulation:
+    """Emulated servers behind one scheduler, or behind several that take the requests in turn."""
+
+    def __init__(self, scheduler: Scheduler, predictor: Predictor | None, clients: Clients) -> None:
+        self.schedulers = [scheduler]
+        self.share_load = True
+        """Whether several schedulers tell each other their load, as replicas do through Redis."""
+        self.serve_metrics = True
+        self.servers: dict[str, _Server] = {}
+        self.now = 0.0
+        self._predictor, self._clients = predictor, clients
+        self._route = ModelRoute("auto", ())
+        self._events: list[tuple[float, int, Callable[[], None]]] = []
+        self._order, self._arrivals = count(), count()
+        self._requests: dict[Job, _Request] = {}
+        self._unfinished = 0
+
+    @property
+    def scheduler(self) -> Scheduler:
+        return self.schedulers[0]
+
+    def at(self, seconds: float, event: Callable[[], None]) -> None:
+        heapq.heappush(self._events, (seconds, next(self._order), event))
+
+    def add(self, machine: Machine, profile: Profile | None = None) -> None:
+        self.servers[machine.name] = server = _Server(machine, profile or machine.speeds())
+        for scheduler in self.schedulers:
+            scheduler.set_backend(machine.spec, self.now)
+            scheduler.set_available(machine.name, True)
+            scheduler.observe_round_trip(machine.name, machine.link_ms / 1000)
+        offer = Candidate(machine.name, machine.model, server.engine.profile.context_tokens)
+        self._route = ModelRoute("auto", (*self._route.offers, offer))
+        if self.serve_metrics:
+            self._scrape(server)
+
+    def run(self, plan: Sequence[Planned], advance: Callable[[], None] = lambda: None) -> list[Sample]:
+        samples = [Sample(planned.start_s) for planned in plan]
+        self._unfinished, self._advance = len(plan), advance
+        self.at(self.now + TICK_S, self._tick)
+        arrivals = sorted(zip(plan, samples, strict=True), key=lambda pair: -pair[0].start_s)
+        while self._unfinished:
+            if arrivals and arrivals[-1][0].start_s <= self._events[0][0]:
+                self.now = arrivals[-1][0].start_s
+                while arrivals and arrivals[-1][0].start_s == self.now:
+                    self._arrive(*arrivals.pop())
+            else:
+                self.now, _, event = heapq.heappop(self._events)
+                event()
+            for scheduler in self.schedulers:
+                for job in scheduler.dispatch(self.now) if scheduler.pending else ():
+                    self._send(self._requests.pop(job))
+        return samples
+
+    def _arrive(self, planned: Planned, sample: Sample) -> None:
+        clients, question = self._clients, chat_question(planned.messages)
+        job = Job(self._route, question.tokens, clients.service_class, streaming=clients.streaming)
+        job.request_bytes, job.prefix, estimate = len(question.text), prefix_keys(question.text), None
+        # A trace's filler text says nothing of its answer.
+        if self._predictor is not None and not planned.forced_tokens and self.scheduler.policy.needs_forecasts:
+            estimate = self._predictor.predict(Prompt.from_request({"messages": planned.messages}))
+            brief(job, estimate, self.scheduler)
+        if clients.lengths != "predicted":
+            job.forecasts = {model: self._told(planned, job, model) for model, _ in self.scheduler.kinds(job.route)}
+        scheduler = self.schedulers[next(self._arrivals) % len(self.schedulers)]
+        self._requests[job] = _Request(planned, job, sample, estimate, scheduler)
+        scheduler.submit(job, self.now)
+
+    def _told(self, planned: Planned, job: Job, model: str) -> Forecast:
+        shift = job.forecasts[model].quality_shift if job.forecasts else 0.0
+        if self._clients.lengths == "constant":
+            return replace(self.scheduler.usual_length.forecast(None), quality_shift=shift)
+        tokens = true_length(planned, model)
+        return Forecast(tokens, tokens, tokens, shift)
+
+    def _send(self, request: _Request) -> None:
+        job, sample = request.job, request.sample
+        if job.offer is None:
+            self._end(sample, f"refused: {job.refusal and job.refusal.value}")
+            return
+        server, question = self.servers[job.offer.backend], chat_question(request.planned.messages)
+        sample.backend, sample.model, sample.prompt_tokens = (job.offer.backend, job.offer.model, question.tokens)
+        room = server.engine.profile.context_tokens - question.tokens
+        if room < 1:
+            request.scheduler.finish(job, self.now, Outcome.CANCELLED)
+            self._end(sample, "prompt too long")
+            return
+        tokens = min(true_length(request.planned, sample.model), room)
+        generation = Generation(request, question.tokens, tokens, block_keys(question.text))
+        delay_s = server.machine.delay_s(job.request_bytes) + server.engine.profile.request_s
+        self.at(self.now + delay_s, lambda: self._enqueue(server, generation))
+
+    def _enqueue(self, server: _Server, generation: Generation[_Request]) -> None:
+        server.engine.waiting.append(generation)
+        if not server.stepping:
+            self._begin_step(server)
+
+    def _begin_step(self, server: _Server) -> None:
+        seconds = server.engine.begin_step()
+        server.stepping = seconds is not None
+        if seconds is not None:
+            self.at(self.now + seconds, lambda: self._end_step(server))
+
+    def _end_step(self, server: _Server) -> None:
+        started, ended = server.engine.end_step()
+        server.stepped_at = self.now
+        for generation in started if self._clients.streaming else ():
+            _, job, sample, _, scheduler = generation.owner
+            job.tokens, sample.ttft_s = 1, self.now - sample.start_s
+            scheduler.first_token(job, self.now)
+        for generation in ended:
+            self._complete(generation.owner, generation.answer_tokens)
+        self._begin_step(server)
+
+    def _complete(self, request: _Request, tokens: int) -> None:
+        planned, job, sample, estimate, scheduler = request
+        job.tokens, sample.output_tokens = tokens * job.streaming, tokens
+        scheduler.finish(job, self.now, Outcome.COMPLETED, tokens)
+        if self._predictor is not None and estimate is not None:
+            self._predictor.observe(estimate, sample.model, tokens)
+            self._predictor.learn()
+        if sample.model in planned.answers:
+            sample.quality = planned.answers[sample.model].quality
+        self._end(sample, "")
+
+    def _end(self, sample: Sample, error: str) -> None:
+        sample.latency_s, sample.error = self.now - sample.start_s, error
+        self._unfinished -= 1
+        self._advance()
+
+    def _tick(self) -> None:
+        for server in self.servers.values() if self._clients.streaming else ():
+            for generation in server.engine.running:
+                job = generation.owner.job
+                job.tokens, job.last_token_at = server.engine.tokens_of(generation), server.stepped_at
+        for scheduler in self.schedulers:
+            scheduler.tick(self.now)
+        for (name, sender), (_, receiver) in permutations(enumerate(self.schedulers), 2) if self.share_load else ():
+            receiver.set_peer_load(str(name), sender.own_load(), self.now)
+        self.at(self.now + TICK_S, self._tick)
+
+    def _scrape(self, server: _Server) -> None:
+        engine, capacity = server.engine, server.engine.profile.kv_tokens
+        usage = engine.kv_tokens / capacity
+        report = LoadReport(len(engine.running), len(engine.waiting), usage, capacity, engine.generated_total, True)
+        for scheduler in self.schedulers:
+            scheduler.report(server.machine.name, report, self.now)
+        self.at(self.now + _SCRAPE_S, lambda: self._scrape(server))
