@@ -1,4 +1,4 @@
-"""Sends requests while backends are killed, stalled, reset and restarted, clients leave and the file changes."""
+"""Sends requests while backends are killed, drained, stalled and reset, clients leave and the file changes."""
 
 import asyncio
 import itertools
@@ -15,16 +15,41 @@ import psutil
 import uvloop
 
 from benchmarks.common import out_option, save_result
+from router.protocols.transcript import Channel
 from router.tools.bench.generator import Listening, Target
 from router.tools.bench.results import Sample
 from router.tools.bench.workload import Planned
 from router.tools.demo.processes import ARGUS, Child, Children, free_port
-from router.tools.emulator.answers import answer_text, chat_question
+from router.tools.emulator.answers import Shape, answer_ids, chat_question, text_of
 
 _BACKENDS = 4
 _CLIENTS = 64
 _LEAVING_SHARE = 0.05
+# A tool call or a schema's text can be finished only if it comes out the same again.
+_KINDS: list[dict[str, Any]] = [
+    {},
+    {"reasoning_effort": "low"},
+    {"reasoning_effort": "low", "tools": [{"type": "function", "function": {"name": "emulated"}}], "temperature": 0},
+    {"response_format": {"type": "json_object"}, "temperature": 0},
+]
 _LIMITS = {"stall_timeout_s": 1, "probe_timeout_s": 1, "probe_interval_s": 0.25}
+
+
+def _expected(seed: int, tokens: int, shape: Shape) -> dict[Channel, str]:
+    channels = {"reasoning": Channel.REASONING, "content": Channel.TEXT, "tool_calls": Channel.TOOL_CALL}
+    texts = dict.fromkeys(Channel, "")
+    for index, token in enumerate(answer_ids(seed, 0, tokens)):
+        texts[channels[shape.field_at(index)]] += shape.dressed(index, text_of([token]), index == tokens - 1)
+    return texts
+
+
+def _received(listening: Listening) -> dict[Channel, str]:
+    texts = dict.fromkeys(Channel, "")
+    if listening.body:
+        return texts | {Channel.TEXT: json.loads(listening.body)["choices"][0]["message"]["content"]}
+    for piece in (*(part.whole() for part in listening.reader.transcript.parts), *listening.reader.final_pieces):
+        texts[piece.channel] += piece.text
+    return texts
 
 
 class Chaos:
@@ -50,9 +75,12 @@ class Chaos:
     async def _disturb(self, index: int) -> None:
         """Each backend has its own series of faults. The last backend is spared."""
         while True:
-            fault = self._draw.choice(["kill", "stall", "reset", "reload"])
+            fault = self._draw.choice(["kill", "drain", "stall", "reset", "reload"])
             self.faults[fault] += 1
-            if fault == "kill":
+            if fault in ("kill", "drain"):
+                if fault == "drain":
+                    self._backends[index].signal(signal.SIGUSR2)
+                    await asyncio.sleep(self._draw.uniform(0.5, 3))
                 self._backends[index].kill()
                 self._backends[index] = self._start(self._ports[index])
             elif fault == "stall":
@@ -73,7 +101,8 @@ class Chaos:
         planned = Planned(0.0, [{"role": "user", "content": f"Request {number}"}], forced_tokens=tokens)
         over = asyncio.get_running_loop().create_future()
         listening = Listening(Sample(0.0), time.monotonic(), over.set_result)
-        body = Target("", "m", stream=stream).body(planned)
+        fields = self._draw.choice(_KINDS) if stream else {}
+        body = json.dumps(json.loads(Target("", "m", stream=stream).body(planned)) | fields).encode()
         call = self._origin.request(b"POST", b"/v1/chat/completions", b"", body, listening)
         leaves = self._draw.random() < _LEAVING_SHARE
         await asyncio.wait([over], timeout=self._draw.uniform(0, 0.05) if leaves else 60)
@@ -83,12 +112,13 @@ class Chaos:
         if listening.sample.error:
             return f"failed: {listening.sample.error}"
         question = chat_question(planned.messages)
-        text = (
-            listening.reader.text.decode() if stream else json.loads(listening.body)["choices"][0]["message"]["content"]
-        )
-        if text != answer_text(question.seed, 0, tokens):
+        if _received(listening) != _expected(question.seed, tokens, Shape.of(fields)):
             return "wrong text"
-        return "whole" if listening.sample.output_tokens == tokens else "wrong usage"
+        return (
+            "whole"
+            if (listening.sample.prompt_tokens, listening.sample.output_tokens) == (question.tokens, tokens)
+            else "wrong usage"
+        )
 
     async def run(self, requests: int, most_s: float) -> dict[str, Any]:
         numbers, megabytes, process = itertools.count(), [], psutil.Process(self._router.process.pid)

@@ -3,6 +3,7 @@ FROM python:3.12-slim AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY router /source/router
 COPY predictor /source/predictor
+COPY argus_files /source/argus_files
 RUN python -m venv /opt/argus && /opt/argus/bin/pip install --no-cache-dir "/source[redis,otel]"
 
 FROM python:3.12-slim

@@ -1,4 +1,5 @@
-# Two replicas of Argus before the pods of a Service named vllm, with a Redis between them.
+# Two replicas of Argus before the pods of a Service named llm, with a Redis between them.
+# Do not name that Service vllm: Kubernetes would give its pods a VLLM_PORT that vLLM refuses.
 # First: kubectl create secret generic argus --from-literal=ARGUS_KEY=... --from-literal=REDIS_PASSWORD=...
 apiVersion: v1
 kind: ConfigMap
@@ -6,11 +7,12 @@ metadata: {name: argus}
 data:
   backends.yaml: |
     discovery:
-      - {kubernetes: vllm}
+      - {kubernetes: llm}
     api_keys:
       - key: ${ARGUS_KEY}
     replicas:
-      redis_url: redis://:${REDIS_PASSWORD}@argus-redis:6379
+      redis_url: redis://argus-redis:6379
+      password: ${REDIS_PASSWORD}
     # The delay lets the Service forget a stopping pod before it closes its port.
     limits: {drain_delay_s: 5, grace_s: 110}
 ---
@@ -41,6 +43,7 @@ spec:
     metadata: {labels: {app: argus}}
     spec:
       serviceAccountName: argus
+      enableServiceLinks: false
       terminationGracePeriodSeconds: 120
       securityContext: {runAsNonRoot: true, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
       containers:
@@ -79,6 +82,7 @@ spec:
   template:
     metadata: {labels: {app: argus-redis}}
     spec:
+      enableServiceLinks: false
       automountServiceAccountToken: false
       containers:
         - name: redis

@@ -10,6 +10,8 @@ _LARGEST_BATCH = 16
 
 
 class Batcher:
+    """Runs a slow encoder in a thread, on the prompts that have gathered meanwhile."""
+
     def __init__(self, encoder: Encoder) -> None:
         self._encoder = encoder
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="argus-encoder")

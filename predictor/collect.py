@@ -21,6 +21,8 @@ _TIMEOUT_S = 600.0
 
 
 class Source(NamedTuple):
+    """The endpoint whose answers are collected."""
+
     url: str
     model: str | None
     api_key: str | None

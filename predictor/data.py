@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import msgspec
 
+from argus_files import read_text
 from predictor.errors import PredictorError
-from predictor.files import read_text
 
 FORMAT_VERSION = 1
 TASKS = ("chat", "code", "knowledge", "math", "reasoning", "writing")
@@ -16,6 +16,8 @@ _HELD_OUT_SHARE = 0.2
 
 
 class Answer(msgspec.Struct, omit_defaults=True):
+    """What is known of one model's answer."""
+
     tokens: Annotated[float, msgspec.Meta(ge=0, le=1e9)] | None = None
     quality: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
     censored: bool = False
@@ -23,6 +25,8 @@ class Answer(msgspec.Struct, omit_defaults=True):
 
 
 class Row(msgspec.Struct, omit_defaults=True):
+    """One request, and its answers by model."""
+
     REQUEST_FIELDS = ("messages", "tools", "response_format", "reasoning_effort", "chat_template_kwargs", "max_tokens")
 
     messages: Annotated[list[dict[str, Any]], msgspec.Meta(min_length=1)]
@@ -63,7 +67,7 @@ _decode = msgspec.json.Decoder(Row, strict=False).decode
 def read_rows(paths: Iterable[Path]) -> list[Row]:
     rows = []
     for path in paths:
-        for number, line in enumerate(read_text(path).split("\n"), 1):
+        for number, line in enumerate(read_text(path, PredictorError).split("\n"), 1):
             if line := line.strip().lstrip("\ufeff"):
                 rows.append(_row(line, f"{path}, line {number}"))
                 rows[-1].source = rows[-1].source or path.name.split(".")[0]

@@ -28,6 +28,8 @@ _NEWLINE = array("i", [13]).tobytes()
 
 
 class Features(NamedTuple):
+    """What an encoder makes of one prompt."""
+
     views: Array
     """The tokens' mean, their maximum, the mean of those that open a line, and of those that end the turn."""
     ids: Ids
@@ -35,6 +37,8 @@ class Features(NamedTuple):
 
 
 class Encoder(Protocol):
+    """Turns prompts into features."""
+
     def encode(self, prompts: Sequence[Prompt]) -> list[Features]: ...
 
 

@@ -2,22 +2,30 @@
 
 from collections.abc import Sequence
 from math import exp, log, log1p
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from predictor.encoders import Features
-from predictor.head import Batch
-from predictor.online import Base, Length, Signs, length_of
+from predictor.head import Batch, Head
+from predictor.online import Base, Length, OnlineModel, Signs, length_of
+from predictor.store import Trained
 
-if TYPE_CHECKING:
-    from predictor.serving import Predictor
+
+class Owner(Protocol):
+    """The predictor that made an estimate."""
+
+    trained: Trained
+    length_heads: list[Head]
+    online: dict[str, OnlineModel]
+
+    def _online_model(self, model: str) -> OnlineModel: ...
 
 
 class Reading:
     """Prompts that arrived together. The length heads run at once, and each other head only if it is asked."""
 
-    def __init__(self, owner: "Predictor", features: Sequence[Features]) -> None:
+    def __init__(self, owner: Owner, features: Sequence[Features]) -> None:
         self.owner = owner
         self.batch = batch = Batch(features)
         self._outputs: dict[str, list[list[float]]] = {}
@@ -40,6 +48,8 @@ class Reading:
 
 
 class Estimate:
+    """One request's predicted length, quality and task, for any model."""
+
     __slots__ = "_index", "_log_median", "_log_spread", "_reading", "late", "max_tokens", "owner", "signs"
 
     def __init__(self, reading: Reading, index: int, max_tokens: int | None, client: str) -> None:

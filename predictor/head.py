@@ -20,6 +20,8 @@ def grams_of(ids: Ids) -> Ids:
 
 
 class Batch:
+    """The features of several prompts, as arrays."""
+
     def __init__(self, features: Sequence[Features]) -> None:
         views, ids, cues = zip(*features, strict=True)
         self.views = np.array(views)

@@ -31,6 +31,8 @@ _LARGEST_LOG = 13.0
 
 
 class Length(NamedTuple):
+    """An answer's predicted length in tokens."""
+
     median: float
     mean: float
     p90: float
@@ -54,6 +56,8 @@ class Signs(msgspec.Struct, frozen=True, gc=False):
 
 
 class Statistics(msgspec.Struct):
+    """What an online model keeps besides its tensors."""
+
     answers: int = 0
     noise: float = 0.5
     spread_scale: float = 1.0
@@ -71,6 +75,8 @@ def length_of(log_median: float, log_spread: float, mean_ratio: float) -> Length
 
 
 class OnlineModel:
+    """A correction to the trained head, learned from live answers."""
+
     def __init__(self, prior_variance: NDArray[np.float64], statistics: Statistics | None = None) -> None:
         self.statistics = statistics or Statistics()
         self.weights = np.zeros(len(prior_variance))

@@ -15,6 +15,8 @@ LIMIT_FIELDS = "max_completion_tokens", "max_tokens", "max_output_tokens"
 
 
 class Prompt(NamedTuple):
+    """The ends of a request's last turn, and a few facts about the rest."""
+
     ask: str
     """The last turn."""
     ask_chars: int

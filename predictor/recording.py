@@ -63,16 +63,16 @@ class Recorder:
         failing = False
         while (item := self._queue.get()) is not None:
             body, model, answer = item
-            fields = msgspec.json.decode(body)
-            text = fields.get("messages") or fields.get("input") or fields.get("prompt")
-            messages = [{"role": "user", "content": text}] if isinstance(text, str) else text
             try:
+                fields = msgspec.json.decode(body)
+                text = fields.get("messages") or fields.get("input") or fields.get("prompt")
+                messages = [{"role": "user", "content": text}] if isinstance(text, str) else text
                 request = {name: fields.get(name) for name in Row.REQUEST_FIELDS} | {"messages": messages}
                 row = msgspec.convert(request | {"source": "recorded"}, Row)
                 row.answers = {model: answer}
                 self._append(encode_row(row))
                 failing = False
-            except msgspec.ValidationError:
+            except (msgspec.DecodeError, UnicodeDecodeError):
                 continue
             except OSError as error:
                 _log.log(logging.DEBUG if failing else logging.WARNING, "traffic is not being recorded: %s", error)

@@ -17,6 +17,8 @@ _MOST_RANKED = 4000
 
 
 class Scores(NamedTuple):
+    """How well lengths were predicted."""
+
     answers: int
     mae: float
     mae_of_the_median: float
@@ -26,6 +28,8 @@ class Scores(NamedTuple):
 
 
 class Pair(NamedTuple):
+    """One prediction, and what came true."""
+
     model: str
     actual: float
     median: float

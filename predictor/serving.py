@@ -33,6 +33,8 @@ class _State(msgspec.Struct):
 
 
 class Predictor:
+    """The trained heads, and what has been learned of each model's answers since."""
+
     def __init__(self, trained: Trained, encoder: Encoder) -> None:
         self.trained = trained
         self.length_heads = [head for name, head in sorted(trained.heads.items()) if name.startswith("length")]

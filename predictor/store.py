@@ -9,8 +9,8 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
+from argus_files import read_text, write_atomically
 from predictor.errors import PredictorError
-from predictor.files import read_text, write_atomically
 from predictor.head import Head
 
 FORMAT_VERSION = 1
@@ -18,6 +18,8 @@ SHIPPED = Path(__file__).parent / "weights"
 
 
 class Manifest(msgspec.Struct):
+    """The contents of `manifest.json`."""
+
     version: int
     encoder: Literal["static", "onnx"]
     sources: dict[str, int]
@@ -32,6 +34,8 @@ class Manifest(msgspec.Struct):
 
 
 class Trained(NamedTuple):
+    """A trained predictor, as read from its folder."""
+
     manifest: Manifest
     heads: dict[str, Head]
     """`length` and any `length-N`, which are averaged; `quality` and `task` if the data had such labels."""
@@ -51,7 +55,7 @@ def save_trained(trained: Trained, folder: Path) -> None:
 
 def load_trained(folder: Path) -> Trained:
     try:
-        fields = msgspec.json.decode(read_text(folder / "manifest.json"), type=dict[str, object])
+        fields = msgspec.json.decode(read_text(folder / "manifest.json", PredictorError), type=dict[str, object])
         if fields.get("version") != FORMAT_VERSION:
             found = fields.get("version")
             raise PredictorError(f"{folder}: has format version {found}; this release reads {FORMAT_VERSION}")

@@ -30,15 +30,15 @@ class _Pool:
         self.draw, self.policy = Random(seed), _Watched()
         self.scheduler, learned = Scheduler(SchedulerSettings(), self.policy), {}
         for name in map(str, range(backends)):
-            self.scheduler.set_backend(BackendSpec(name), 0.0)
-            self.scheduler.set_available(name, True)
+            self.scheduler.backends.set(BackendSpec(name), 0.0)
+            self.scheduler.backends.set_available(name, True)
             pace = self.draw.uniform(0.5, 2.5)
             speeds = [pace * usual * self.draw.uniform(0.7, 1.4) for usual in (0.01, 0.015, 3e-4, 2e-7, 1e-4, 1e-6)]
             learned[name] = {"speeds": speeds, "samples": 100}
-        self.scheduler.import_state({"version": 1, "backends": learned})
+        self.scheduler.backends.import_state({"version": 1, "backends": learned})
         self._route = ModelRoute("m", tuple(Candidate(name, "m") for name in learned))
         self.submit(2 * backends)
-        self.scheduler.dispatch(0.0)
+        self.scheduler.schedule(0.0)
 
     def submit(self, count: int) -> list[Job]:
         jobs = []
@@ -64,7 +64,7 @@ def _slot(requests: int, backends: int, seed: int) -> dict[str, float]:
     patient = (SchedulerSettings(damping=one, max_iterations=40, deadline_ms=60_000) for one in (0.2, 0.5, 1.0))
     best = min(own, *(solve(problem, settings).cost for settings in patient))
     # Quality's part is the same on every backend here, and would only dilute the gap.
-    constant = sum(order.demand.quality_weight_s * (1 - order.fits[0].quality) for order in slot.orders)
+    constant = sum(one.request.quality_weight_s * (1 - one.by_group[0].quality) for one in slot.decisions)
     simple = total_cost(problem, one_by_one(problem))
     return {
         "ms": 1000 * seconds,
@@ -92,7 +92,7 @@ def pool_growth() -> dict[str, Any]:
         began = time.perf_counter()
         for _ in range(100):
             [job] = pool.submit(1)
-            pool.scheduler.dispatch(0.0)
+            pool.scheduler.schedule(0.0)
             pool.scheduler.finish(job, 0.0, Outcome.CANCELLED)
         placed = time.perf_counter()
         pool.scheduler.tick(0.25)

@@ -95,7 +95,7 @@ def capacities(course: Course, data: Path) -> Mapping[str, float]:
     by_profile = {}
     for machine in {machine.profile: machine for machine in course.machines}.values():
         simulation = Simulation(Scheduler(SchedulerSettings(), make_policy("round-robin")), None, Clients())
-        simulation.scheduler.settings = SchedulerSettings(max_wait_s=1e6)
+        simulation.scheduler.backends.settings = SchedulerSettings(max_wait_s=1e6)
         simulation.add(machine)
         ends = sorted(s.start_s + s.latency_s for s in simulation.run(course.plan(data, 1000.0, seed=99, count=2500)))
         by_profile[machine.profile] = 1500 / (ends[2000] - ends[500])

@@ -24,6 +24,7 @@ class Scenario(NamedTuple):
     routers: int = 1
     share_load: bool = True
     service_class: ServiceClass = BUILT_IN_CLASSES["balanced"]
+    every_tenth: ServiceClass | None = None
     disturbance: Disturbance | None = None
 
 
@@ -55,7 +56,7 @@ def _outage(simulation: Simulation, seconds: float, _: Random) -> None:
     """The first server is left out for a while, and is slow for two seconds when it returns."""
     name = next(iter(simulation.servers))
     for share, available in (0.2, False), (0.5, True):
-        simulation.at(share * seconds, partial(simulation.scheduler.set_available, name, available))
+        simulation.at(share * seconds, partial(simulation.scheduler.backends.set_available, name, available))
     _set_slowdown(simulation, 0.5 * seconds, 10.0)
     _set_slowdown(simulation, 0.5 * seconds + 2, 1.0)
 
@@ -107,6 +108,7 @@ SCENARIOS = {
     "scale up": Scenario(("l4/8b,count=2",), 0.9, disturbance=_scale_up),
     "budget": Scenario(("h100/8b,seats=32,budget=0.3", "l40s/8b,seats=64,count=2"), 0.4, Traffic(1000)),
     "targets": Scenario(_UNEQUAL, 0.5, _MANY, service_class=ServiceClass(ttft_target_s=0.3, token_target_s=0.03)),
+    "mixed targets": Scenario(_UNEQUAL, 0.6, _MANY, every_tenth=ServiceClass(token_target_s=0.02)),
     "replicas": Scenario(_JETSONS, 0.85, Traffic(800), routers=3),
     "another router": Scenario(_JETSONS, 0.7, Traffic(800), routers=2, share_load=False),
 }

@@ -23,6 +23,8 @@ _PATIENCE = 4
 
 
 class Recipe(NamedTuple):
+    """The settings of a training run."""
+
     epochs: int = 40
     hidden: int = 80
     learning_rate: float = 5e-4
@@ -39,6 +41,8 @@ class Recipe(NamedTuple):
 
 
 class Inputs:
+    """The rows' features, as tensors."""
+
     def __init__(self, features: Sequence[Features]) -> None:
         self.views = torch.from_numpy(np.stack([one.views for one in features]))
         self.cues = torch.from_numpy(np.array([one.cues for one in features], np.float32))
@@ -46,6 +50,8 @@ class Inputs:
 
 
 class Network(nn.Module):
+    """A head in torch, for training."""
+
     centre: Tensor
     scale: Tensor
 
@@ -94,6 +100,8 @@ class Network(nn.Module):
 
 
 class Split(NamedTuple):
+    """Which rows are for training, and which for stopping it."""
+
     train: Tensor
     validation: Tensor
     weights: Tensor

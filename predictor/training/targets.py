@@ -18,6 +18,8 @@ _SOURCE_CENTRING = 0.4
 
 
 class Target(Protocol):
+    """What one head is trained to predict."""
+
     labelled: Tensor
     """Which rows have a label."""
     start: list[float]

@@ -21,6 +21,8 @@ _ENCODER_BATCH = 16
 
 
 class Result(NamedTuple):
+    """What a training run gives."""
+
     trained: Trained
     curves: dict[str, list[float]]
     """Each head's validation loss by epoch."""

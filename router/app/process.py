@@ -23,6 +23,8 @@ _log = logging.getLogger(__name__)
 
 
 class Launch(NamedTuple):
+    """The arguments of `argus serve`."""
+
     config_file: Path | None
     urls: tuple[str, ...]
     host: str
@@ -59,7 +61,7 @@ async def _serve(launch: Launch) -> None:
     app = App(load_config(launch.config_file, launch.urls), launch.policy, launch.state_dir)
     loop.add_signal_handler(signal.SIGHUP, _reload, app, launch)
     port = await app.start(launch.host, launch.port, shared=launch.workers > 1)
-    app.run(_follow_file(app, launch, stamp))
+    app.supervisor.run("reloading", lambda: _follow_file(app, launch, stamp))
     # Requests leave no cycles behind, so the collector has little to find, and each pass is a pause.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
@@ -67,7 +69,7 @@ async def _serve(launch: Launch) -> None:
     if not app.config.api_keys and launch.host not in ("127.0.0.1", "localhost", "::1"):
         _log.warning("no api_keys are set, so anyone who can reach this port can use the pool")
     await stop.wait()
-    _log.info("stopping; %d requests are open", len(app.relays.open))
+    _log.info("stopping; %d requests are open", app.accounting.open)
     await app.stop(hurry)
 
 

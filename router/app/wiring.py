@@ -3,27 +3,36 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine
 from pathlib import Path
-from typing import Any
 
 from router.config.load import server_context
 from router.config.schema import Config
 from router.errors import ArgusError
-from router.frontends.admin import Admin
+from router.frontends.admin import AdminRoutes
 from router.frontends.gateway import Gateway
+from router.frontends.operator import OperatorRoutes
+from router.frontends.service import ServiceRoutes
+from router.http.exchange import Exchange
 from router.http.server import Server
-from router.observe.observer import Observer
+from router.observe.history import History
+from router.observe.snapshot import Snapshot
 from router.pool.discovery import Discoveries
+from router.pool.overrides import Overrides
 from router.pool.pool import Pool
-from router.proxy.request import Relays
+from router.proxy.proxy import Proxy
+from router.proxy.shared import Shared
+from router.routing.accounting import Accounting
 from router.routing.admission import Admission
+from router.routing.affinity import ResponseAffinity
 from router.routing.context import RequestContext
 from router.routing.dispatch import Dispatcher
 from router.routing.forecasts import Forecaster
+from router.routing.tenants import Tenants
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
-from router.sync.state import StateFolder, memories
+from router.sync.replica import Replica, SharedParts
+from router.sync.state import StateFolder, learned_files
+from router.tasks import Supervisor
 
 _FIRST_PROBES_S = 0.5
 
@@ -31,41 +40,81 @@ _log = logging.getLogger(__name__)
 
 
 class App:
-    """Make it inside a running loop."""
+    """Makes the parts and hands each the others that it needs. Make it inside a running loop."""
 
     def __init__(self, config: Config, policy: str = "argus", state_dir: Path | None = None) -> None:
         self.config = config
-        self.scheduler = Scheduler(config.scheduler, make_policy(policy))
-        self.learning = Forecaster(config.predictor, self.scheduler)
-        self.pool = Pool(self.scheduler, config.limits)
-        self.relays = Relays(self.pool, Dispatcher(self.scheduler), self._finished)
-        self.admission = Admission(self.relays, self.learning)
-        self.gateway = Gateway(self.relays, self.admission)
-        self.server = Server(self.gateway, config.limits)
-        self.memories = memories(self.scheduler, self.learning.predictor)
-        self.state = StateFolder(state_dir, self.memories) if state_dir else None
-        self.admin = Admin(self.pool, self.gateway)
-        self.replica = None
-        if config.replicas is not None:
-            from router.sync.replica import Replica
-
-            self.replica = Replica(config.replicas, self)
-        self.observer = Observer(self)
         self.reloads = {"applied": 0, "refused": 0}
-        self._discoveries = Discoveries(self.pool)
-        self._tasks: list[asyncio.Task[None]] = []
+        self.supervisor = Supervisor()
+        self.scheduler = Scheduler(config.scheduler, make_policy(policy))
+        self.pool = Pool(self.scheduler, config.limits, self.supervisor)
+        self.overrides = Overrides(self.pool)
+        self._discoveries = Discoveries(self.pool, self.supervisor)
+
+        self.tenants, self.affinity, self.accounting = Tenants(), ResponseAffinity(), Accounting()
+        self.forecaster = Forecaster(config.predictor, self.scheduler)
+        self.admission = Admission(self.pool, self.forecaster, self.affinity, lambda: self.accounting.streams > 0)
+        self.dispatcher = Dispatcher(self.scheduler)
+        self.proxy = Proxy(Shared(self.pool, self.dispatcher, self.accounting, self.affinity))
+
+        self.history = History(self.pool.backends, config.observe.request_log)
+        self.accounting.listeners += self.admission.observe, self.forecaster.observe, self.history.add
+        self.traces = None
+        if config.observe.otlp_endpoint:
+            try:
+                from router.observe.traces import Traces
+            except ImportError as error:
+                raise ArgusError("observe.otlp_endpoint needs the `otel` extra installed") from error
+            self.traces = Traces(config.observe.otlp_endpoint, config.observe.trace_share)
+            self.accounting.listeners.append(self.traces.finish)
+
+        self.gateway = Gateway(self.tenants, self.admission, self._forward)
+        self.server = Server(self.gateway, config.limits)
+        self._service = ServiceRoutes(self.gateway, self.pool)
+        OperatorRoutes(self.gateway, self.scheduler, self.history, self.snapshot)
+        AdminRoutes(self.gateway, self.pool, self.overrides)
+
+        learned = learned_files(self.scheduler, self.forecaster.predictor)
+        self.state = StateFolder(state_dir, learned) if state_dir else None
+        parts = SharedParts(self.scheduler, self.tenants, self.affinity, self.overrides, learned)
+        self.replica = Replica(config.replicas, parts) if config.replicas else None
+
+    def _forward(self, exchange: Exchange, context: RequestContext) -> None:
+        self.proxy.start(exchange, context)
+        if self.traces is not None:
+            self.traces.start(context, exchange.method, exchange.headers)
+        # Ten thousand open streams would keep theirs for nothing.
+        exchange.headers.clear()
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(
+            policy=self.scheduler.policy.name,
+            queued=self.scheduler.queued,
+            open=self.accounting.open,
+            views=self.scheduler.backends.views(),
+            backends=self.pool.backends,
+            tallies=self.history.tallies(),
+            counters={**self.scheduler.counters, **self.proxy.shared.counters},
+            turned_away=self.gateway.turned_away,
+            predictor_fallbacks=self.forecaster.counters,
+            reloads=self.reloads,
+            task_failures=self.supervisor.failures,
+            state_save_failures=self.state.failures if self.state else None,
+            replica_peers=len(self.replica.peers) if self.replica else None,
+            redis_up=self.replica.connected if self.replica else None,
+        )
 
     async def start(self, host: str, port: int, shared: bool = False) -> int:
         """Gives the port."""
         if self.state is not None:
             self.state.load()
-            self.run(self.state.keep_saving())
-        self.relays.dispatcher.start()
+            self.supervisor.run("saving", self.state.keep_saving)
+        self.dispatcher.start()
         self.apply(self.config)
-        self.run(self.relays.watch())
-        self.run(self.learning.learn())
+        self.supervisor.run("watchdog", self.proxy.watchdog.run)
+        self.supervisor.run("learning", self.forecaster.learn)
         if self.replica is not None:
-            self.run(self.replica.run())
+            self.supervisor.run("replicas", self.replica.run)
         await self.pool.first_probes(_FIRST_PROBES_S)
         try:
             tls = server_context(self.config.tls) if self.config.tls else None
@@ -74,57 +123,42 @@ class App:
             await self._close()
             raise ArgusError(f"cannot listen on {host}:{port}: {error.strerror or error}") from error
 
-    def run(self, work: Coroutine[Any, Any, None]) -> None:
-        """Until the router stops."""
-        self._tasks.append(asyncio.create_task(work))
-
     def apply(self, config: Config) -> None:
         """Open streams are not touched."""
         for section in "predictor", "observe", "tls", "replicas":
             if getattr(config, section) != getattr(self.config, section):
                 _log.warning("the change to `%s` takes effect at the next start", section)
         self.config = config
-        self.scheduler.settings = config.scheduler
+        self.scheduler.backends.settings = config.scheduler
         self.server.limits = self.pool.limits = config.limits
         self.admission.classes = config.all_classes
-        self.gateway.keys.configure(config.api_keys)
+        self.admission.forward_headers(config.forward_headers)
+        self.tenants.configure(config.api_keys)
         self.gateway.cors_origins = config.cors_origins
-        self.pool.set_aliases(config.aliases)
+        self.pool.aliases = config.aliases
         self.pool.set_source("file", config.backends)
         self._discoveries.configure(config.discovery)
 
-    def _finished(self, ticket: RequestContext) -> None:
-        if ticket.caller.name:
-            used = (ticket.prompt_tokens or ticket.charged_tokens) + (ticket.output_tokens or 0)
-            served = ticket.outcome == "completed" or ticket.output_tokens
-            ticket.caller.tokens.spend((used if served else 0) - ticket.charged_tokens)
-        self.admission.observe(ticket)
-        self.learning.observe(ticket)
-        self.observer.finished(ticket)
-
     async def stop(self, hurry: asyncio.Event | None = None) -> None:
         """Not ready at once; then open requests have the grace period to finish, unless `hurry` is set."""
-        self.gateway.stopping = self.server.draining = True
+        self._service.stopping = self.server.draining = True
         limits, began = self.config.limits, time.monotonic()
         while not (hurry and hurry.is_set()) and (waited_s := time.monotonic() - began) < limits.grace_s:
-            self.gateway.closed = waited_s >= limits.drain_delay_s
-            if self.gateway.closed and not self.server.busy:
+            self.accounting.closed = waited_s >= limits.drain_delay_s
+            if self.accounting.closed and not self.server.busy:
                 break
             await asyncio.sleep(0.02)
-        for relay in list(self.relays.open):
-            relay.interrupt()
+        self.proxy.interrupt()
         await asyncio.sleep(0.02)
         self.server.close()
         await self._close()
 
     async def _close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-        self._discoveries.configure(())
+        await self.supervisor.stop()
         if self.state is not None:
             await self.state.save()
         self.pool.close()
-        self.relays.dispatcher.close()
-        self.learning.close()
-        self.observer.close()
+        self.dispatcher.close()
+        self.forecaster.close()
+        if self.traces is not None:
+            self.traces.close()

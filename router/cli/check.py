@@ -8,10 +8,12 @@ import uvloop
 import yaml
 
 from predictor import Predictor
+from router import engines
 from router.cli.options import backend_option, config_option
 from router.config.load import choose_file, describe, load_config
 from router.config.schema import BackendConfig, Config, Limits
-from router.engines.readings import read_load
+from router.engines.generic import Engine, Metrics
+from router.engines.models import Model
 from router.errors import ArgusError
 from router.http.client import TransportError
 from router.pool.backend import Backend
@@ -48,21 +50,39 @@ async def _try_all(config: Config) -> list[tuple[bool, str]]:
     return results + await asyncio.gather(*(_try(backend, config.limits) for backend in backends))
 
 
-async def _try(backend: BackendConfig, limits: Limits) -> tuple[bool, str]:
-    member = Backend(backend, "", limits)
+async def _try(config: BackendConfig, limits: Limits) -> tuple[bool, str]:
+    backend = Backend(config, "", limits)
     try:
-        await member.check_health(limits.probe_timeout_s)
-        models = await member.list_models(limits.probe_timeout_s)
+        models, _ = await backend.probe(limits.probe_timeout_s)
         try:
-            load = read_load((await member.origin.fetch(b"/metrics", limits.probe_timeout_s)).body)
+            metrics = engines.read_metrics((await backend.origin.fetch(b"/metrics", limits.probe_timeout_s)).body)
         except TransportError:
-            load = None
+            metrics = None
     except ArgusError as error:
-        return False, f"{member.name} ({backend.root}): {error}"
+        return False, f"{backend.name} ({config.root}): {error}"
     finally:
-        member.origin.close()
+        backend.origin.close()
     served = ", ".join(f"{model.id} (context {model.context_tokens or 'unknown'})" for model in models)
-    return (
-        True,
-        f"{member.name}: {served}; {'metrics read' if load else 'no metrics, so measured from traffic alone'}",
-    )
+    engine = backend.engine
+    lines = [f"{backend.name}: {engine.name} {engine.version}".rstrip() + f"; {served}"]
+    lines += _abilities(engine, models[0], metrics)
+    lines += [f"hint: {advice}" for advice in engine.advice(metrics)]
+    return True, "\n         ".join(lines)
+
+
+def _abilities(engine: Engine, model: Model, metrics: Metrics | None) -> list[str]:
+    load = "metrics read" if metrics else "no metrics, so measured from traffic alone"
+    if metrics is not None and metrics.asleep:
+        load += "; asleep, so it gets no requests"
+    if engine.accepts_token_ids:
+        resumption = "text and reasoning by token ids; tool calls and schemas if they come out the same again"
+    elif engine.continuation_fields(model) is not None:
+        resumption = "plain text from the text so far; anything else only at temperature 0 or with a seed"
+    else:
+        resumption = "only answers at temperature 0 or with a seed, by generating them again"
+    silence = "tells from its metrics" if metrics and metrics.work_done is not None else "cannot tell"
+    return [
+        f"load: {load}" + (f"; {engine.slots} slots" if engine.slots else ""),
+        f"can finish: {resumption}",
+        f"silence: Argus {silence} whether a silent answer is still being generated",
+    ]

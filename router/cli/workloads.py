@@ -41,6 +41,8 @@ def workload_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Experiment(NamedTuple):
+    """The values of those options."""
+
     trace: Path | None
     prompts: tuple[Path, ...]
     requests: int | None

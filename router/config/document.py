@@ -11,8 +11,7 @@ import msgspec
 import yaml
 from msgspec import inspect
 
-from predictor.errors import PredictorError
-from predictor.files import read_text
+from argus_files import read_text
 from router.errors import ArgusError
 
 T = TypeVar("T")
@@ -25,7 +24,7 @@ _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 
 class ConfigError(ArgusError):
-    pass
+    """Its message names the file, the line and the key."""
 
 
 def likely(word: str, choices: Iterable[str]) -> str:
@@ -35,16 +34,16 @@ def likely(word: str, choices: Iterable[str]) -> str:
 
 
 class Document:
+    """One parsed file."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._lines: dict[str, int] = {}
         self._variables: list[re.Match[str]] = []
         try:
-            text = _VARIABLE.sub(self._set_aside, read_text(path))
+            text = _VARIABLE.sub(self._set_aside, read_text(path, ConfigError))
             # Text pasted from a web page is often indented with no-break spaces.
             self._root = yaml.compose(text.replace("\xa0", " "), yaml.SafeLoader)
-        except PredictorError as error:
-            raise ConfigError(str(error)) from error
         except yaml.MarkedYAMLError as error:
             # The library's own message quotes the line, which may hold a secret.
             line = error.problem_mark.line + 1 if error.problem_mark else 1

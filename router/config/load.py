@@ -13,7 +13,7 @@ from router.config.schema import Alias, ApiKey, BackendConfig, BackendOptions, C
 
 DEFAULT_FILE = Path("backends.yaml")
 
-_SECRETS = "key", "api_key", "redis_url"
+_SECRETS = "key", "api_key", "redis_url", "password", "headers"
 
 Complain = Callable[[str, str], ConfigError]
 

@@ -7,20 +7,35 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta, Struct, field
 
+from router.http.limits import Count, Seconds, ServerLimits
 from router.scheduling.settings import BUILT_IN_CLASSES, BackendSpec, SchedulerSettings, ServiceClass, Tier
 
 AUTO = "auto"
 
 _Share = Annotated[float, Meta(ge=0, le=1)]
-_Seconds = Annotated[float, Meta(gt=0, le=1e6)]
 _NonNegative = Annotated[float, Meta(ge=0, le=1e9)]
-_Count = Annotated[int, Meta(ge=1)]
 _Text = Annotated[str, Meta(min_length=1)]
 _PRINTABLE = re.compile(r"[!-~]+")
+_FRAMING_HEADERS = frozenset(
+    [
+        "host",
+        "connection",
+        "upgrade",
+        "te",
+        "expect",
+        "transfer-encoding",
+        "content-length",
+        "content-type",
+        "content-encoding",
+        "accept-encoding",
+        "x-request-id",
+    ]
+)
+_KEY_HEADERS = frozenset(("authorization", "x-api-key"))
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    pass
+    """A part of the file. An unknown key in it is an error."""
 
 
 def normal_url(url: str) -> str:
@@ -42,6 +57,13 @@ def _check_secret(secret: str | None) -> None:
         raise ValueError("a key must be printable ASCII without spaces, and not empty")
 
 
+def check_header_name(name: str, reserved: frozenset[str]) -> None:
+    if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", name, re.ASCII):
+        raise ValueError(f"{name!r} is not the name of a header")
+    if name.lower() in reserved:
+        raise ValueError(f"the header {name} is the router's own to set")
+
+
 class BackendOptions(Section, frozen=True, kw_only=True):
     """What a listed backend and a discovered one have in common."""
 
@@ -50,21 +72,31 @@ class BackendOptions(Section, frozen=True, kw_only=True):
     budget: Annotated[float, Meta(gt=0, le=1)] | None = None
     price: _NonNegative = 0.0
     min_link_mbps: _NonNegative = 0.0
-    max_concurrency: _Count | None = None
-    context_tokens: _Count | None = None
+    max_concurrency: Count | None = None
+    context_tokens: Count | None = None
     models: tuple[_Text, ...] = ()
     api_key: str | None = None
+    headers: dict[str, str] = {}
     ca_file: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_secret(self.api_key)
+        for name, value in self.headers.items():
+            check_header_name(name, _FRAMING_HEADERS)
+            if not (value.isascii() and value.isprintable()):
+                raise ValueError(f"the value of the header {name} must be printable ASCII")
 
 
 class BackendConfig(BackendOptions, frozen=True, kw_only=True):
+    """One entry of `backends`."""
+
     url: _Text
     name: Annotated[str, Meta(max_length=200)] = ""
     server_name: str | None = None
 
     def __post_init__(self) -> None:
+        BackendOptions.__post_init__(self)
         normal_url(self.url)
-        _check_secret(self.api_key)
         if re.search(r"[\x00-\x1f\x7f-\x9f]", self.name):
             raise ValueError("a backend's name cannot hold control characters")
 
@@ -75,6 +107,13 @@ class BackendConfig(BackendOptions, frozen=True, kw_only=True):
     @property
     def label(self) -> str:
         return self.name or self.root.partition("://")[2]
+
+    @property
+    def header_lines(self) -> bytes:
+        """Sent with every call to it."""
+        key = {"authorization": f"Bearer {self.api_key}"} if self.api_key else {}
+        headers = key | {name.lower(): value for name, value in self.headers.items()}
+        return "".join(f"{name}: {value}\r\n" for name, value in headers.items()).encode()
 
     @property
     def spec(self) -> BackendSpec:
@@ -93,16 +132,18 @@ class BackendConfig(BackendOptions, frozen=True, kw_only=True):
 
 
 class Discovery(BackendOptions, frozen=True, kw_only=True):
+    """One entry of `discovery`: a DNS name or a Kubernetes Service."""
+
     dns: _Text | None = None
     kubernetes: _Text | None = None
     port: _Text | None = None
     tls: bool = False
-    interval_s: _Seconds = 5.0
+    interval_s: Seconds = 5.0
 
     def __post_init__(self) -> None:
         if (self.dns is None) == (self.kubernetes is None):
             raise ValueError("give either `dns` or `kubernetes`")
-        _check_secret(self.api_key)
+        BackendOptions.__post_init__(self)
         normal_url(self.dns or "unused")
 
     def backend(
@@ -114,50 +155,56 @@ class Discovery(BackendOptions, frozen=True, kw_only=True):
 
 
 class Alias(Section, frozen=True, kw_only=True):
+    """One entry of `aliases`: a name for some models on some backends."""
+
     models: tuple[_Text, ...] = ()
     backends: tuple[_Text, ...] = ()
     service_class: str | None = field(default=None, name="class")
 
 
 class ApiKey(Section, frozen=True, kw_only=True):
+    """One entry of `api_keys`."""
+
     key: str
     name: str = ""
     service_class: str | None = field(default=None, name="class")
-    requests_per_minute: _Count | None = None
-    tokens_per_minute: _Count | None = None
+    requests_per_minute: Count | None = None
+    tokens_per_minute: Count | None = None
     admin: bool = False
 
     def __post_init__(self) -> None:
         _check_secret(self.key)
 
 
-class Limits(Section, frozen=True, kw_only=True):
-    max_body_bytes: _Count = 64 << 20
-    max_header_bytes: _Count = 64 << 10
+class Limits(ServerLimits, frozen=True, kw_only=True):
+    """The `limits` section."""
+
     max_json_depth: Annotated[int, Meta(ge=8, le=500)] = 128
-    read_timeout_s: _Seconds = 20.0
-    send_timeout_s: _Seconds = 300.0
-    idle_timeout_s: _Seconds = 75.0
-    connect_timeout_s: _Seconds = 3.0
-    stall_timeout_s: _Seconds = 10.0
-    silence_timeout_s: _Seconds = 1800.0
-    max_attempts: _Count = 6
+    connect_timeout_s: Seconds = 3.0
+    stall_timeout_s: Seconds = 10.0
+    silence_timeout_s: Seconds = 1800.0
+    keep_alive_s: Seconds = 15.0
+    max_attempts: Count = 6
     retry_share: _Share = 0.2
-    probe_interval_s: _Seconds = 1.0
-    probe_timeout_s: _Seconds = 3.0
+    probe_interval_s: Seconds = 1.0
+    probe_timeout_s: Seconds = 3.0
     drain_delay_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
-    grace_s: _Seconds = 60.0
+    grace_s: Seconds = 60.0
 
 
 class Tls(Section, frozen=True, kw_only=True):
+    """The `tls` section."""
+
     cert_file: _Text
     key_file: _Text
 
 
 class PredictorSettings(Section, frozen=True, kw_only=True):
+    """The `predictor` section."""
+
     path: str | None = None
     learn: bool = True
-    deadline_ms: _Seconds = 30.0
+    deadline_ms: Seconds = 30.0
     record_file: str | None = None
 
     @property
@@ -166,31 +213,43 @@ class PredictorSettings(Section, frozen=True, kw_only=True):
 
 
 class ObserveSettings(Section, frozen=True, kw_only=True):
+    """The `observe` section."""
+
     request_log: bool = False
     otlp_endpoint: str | None = None
     trace_share: _Share = 1.0
 
 
 class Replicas(Section, frozen=True, kw_only=True):
+    """The `replicas` section."""
+
     redis_url: Annotated[str, Meta(pattern="^(rediss?|unix)://")]
+    password: str | None = None
     namespace: _Text = "argus"
-    sync_interval_s: _Seconds = 0.05
-    expiry_s: _Seconds = 3.0
+    sync_interval_s: Seconds = 0.05
+    expiry_s: Seconds = 3.0
 
 
 class Config(Section, frozen=True, kw_only=True):
+    """The whole file."""
+
     backends: tuple[BackendConfig, ...] = ()
     discovery: tuple[Discovery, ...] = ()
     aliases: dict[str, Alias] = {}
     classes: dict[str, ServiceClass] = {}
     api_keys: tuple[ApiKey, ...] = ()
     cors_origins: tuple[str, ...] = ("*",)
+    forward_headers: tuple[str, ...] = ()
     scheduler: SchedulerSettings = SchedulerSettings()
     predictor: PredictorSettings = PredictorSettings()
     limits: Limits = Limits()
     observe: ObserveSettings = ObserveSettings()
     tls: Tls | None = None
     replicas: Replicas | None = None
+
+    def __post_init__(self) -> None:
+        for name in self.forward_headers:
+            check_header_name(name, _FRAMING_HEADERS | _KEY_HEADERS)
 
     @property
     def all_classes(self) -> dict[str, ServiceClass]:

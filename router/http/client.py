@@ -3,19 +3,21 @@
 import asyncio
 import ssl
 import time
-from typing import NamedTuple, Protocol, cast
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar, cast
 from urllib.parse import urlsplit
 
 import httptools
 
 from router.errors import ArgusError
-from router.http.exchange import LARGEST_JOINED_BYTES
+from router.http.exchange import JSON, LARGEST_JOINED_BYTES
 
 # vLLM closes a connection that has been idle for five seconds.
 _IDLE_S = 4.0
 _MOST_HEAD_BYTES = 1 << 17
 _MOST_FETCHED_BYTES = 1 << 24
 
+P = TypeVar("P", bound=asyncio.Protocol)
 Headers = list[tuple[bytes, bytes]]
 
 
@@ -25,6 +27,10 @@ class TransportError(ArgusError):
 
 class ConnectError(TransportError):
     """Nothing was sent."""
+
+
+class TimedOut(TransportError):
+    """The server was reached, and did not answer in time."""
 
 
 class Listener(Protocol):
@@ -116,7 +122,10 @@ class _Connection(asyncio.Protocol):
     def pause(self, paused: bool) -> None:
         if paused != self._paused and not self.transport.is_closing():
             self._paused = paused
-            self.transport.pause_reading() if paused else self.transport.resume_reading()
+            if paused:
+                self.transport.pause_reading()
+            else:
+                self.transport.resume_reading()
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self._status:
@@ -192,6 +201,8 @@ class _Connection(asyncio.Protocol):
 
 
 class Reply(NamedTuple):
+    """A whole reply, with the time to its end and to its head."""
+
     status: int
     body: bytes
     seconds: float
@@ -223,7 +234,10 @@ class _Collector:
 
 
 class Origin:
-    """`headers` go with every request. `server_name` is for an address that stands for a DNS name."""
+    """One server, and the idle connections to it.
+
+    `headers` go with every request. `server_name` is for an address that stands for a DNS name.
+    """
 
     def __init__(
         self,
@@ -244,10 +258,12 @@ class Origin:
         self._headers = b"host: %b\r\n%b" % (host.encode("idna"), headers)
         self._connect_timeout_s = connect_timeout_s
 
+    def head(self, method: bytes, target: bytes, headers: bytes) -> bytes:
+        return b"%b %b%b HTTP/1.1\r\n%b%b\r\n" % (method, self._prefix, target, self._headers, headers)
+
     def request(self, method: bytes, target: bytes, headers: bytes, body: bytes, listener: Listener) -> Call:
         length = b"content-length: %d\r\n" % len(body) if body or method == b"POST" else b""
-        head = b"%b %b%b HTTP/1.1\r\n%b%b%b\r\n" % (method, self._prefix, target, self._headers, headers, length)
-        call = Call(self, head, body, listener)
+        call = Call(self, self.head(method, target, headers + length), body, listener)
         while self.idle:
             connection = self.idle.pop()
             if not connection.transport.is_closing() and time.monotonic() - connection.idle_since < _IDLE_S:
@@ -260,18 +276,23 @@ class Origin:
     def connect(self, call: Call) -> None:
         call.connecting = asyncio.create_task(self._connect(call))
 
-    async def _connect(self, call: Call) -> None:
+    async def open(self, protocol: Callable[[], P]) -> tuple[asyncio.Transport, P]:
+        """A new connection, outside the pool."""
         try:
             async with asyncio.timeout(self._connect_timeout_s):
-                _, connection = await asyncio.get_running_loop().create_connection(
-                    _Connection, *self._address, ssl=self._tls, server_hostname=self._server_name
+                return await asyncio.get_running_loop().create_connection(
+                    protocol, *self._address, ssl=self._tls, server_hostname=self._server_name
                 )
         except (OSError, UnicodeError) as error:
-            call.connecting = None
             cause = "timed out" if isinstance(error, TimeoutError) else getattr(error, "strerror", None) or error
-            failure = ConnectError(f"cannot connect: {cause}")
-            failure.__cause__ = error
-            call.listener.on_error(failure)
+            raise ConnectError(f"cannot connect: {cause}") from error
+
+    async def _connect(self, call: Call) -> None:
+        try:
+            _, connection = await self.open(_Connection)
+        except ConnectError as error:
+            call.connecting = None
+            call.listener.on_error(error)
             return
         call.connecting = None
         if connection.transport.is_closing():
@@ -279,15 +300,15 @@ class Origin:
         else:
             connection.send(call)
 
-    async def fetch(self, target: bytes, timeout_s: float) -> Reply:
-        """A whole small reply to a GET."""
+    async def fetch(self, target: bytes, timeout_s: float, json: bytes = b"") -> Reply:
+        """A whole small reply to a GET, or to a POST of `json`."""
         collector = _Collector()
-        call = self.request(b"GET", target, b"", b"", collector)
+        call = self.request(b"POST" if json else b"GET", target, JSON if json else b"", json, collector)
         try:
             async with asyncio.timeout(timeout_s):
                 return await collector.future
         except TimeoutError:
-            raise TransportError(f"no reply in {timeout_s:g} s") from None
+            raise TimedOut(f"no reply in {timeout_s:g} s") from None
         finally:
             call.cancel()
 

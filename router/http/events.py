@@ -28,6 +28,8 @@ class EventSplitter:
             return [event + b"\n\n" for event in events]
         searched = max(len(pending) - _LONGEST_BLANK_LINE, 0)
         pending += data
+        if b"\n" not in data and b"\r" not in data and not pending.startswith(b"\r", len(pending) - len(data) - 1):
+            return ()
         events, start = [], 0
         for end in [match.end() for match in _BLANK_LINE.finditer(pending, searched)]:
             # A line feed may yet follow a last carriage return, if that is how this stream ends its lines.

@@ -17,6 +17,8 @@ JSON = b"content-type: application/json\r\n"
 
 
 class Watcher(Protocol):
+    """Whoever is answering, and must know what becomes of the client."""
+
     def client_left(self) -> None: ...
 
     def client_is_slow(self, slow: bool) -> None: ...
@@ -31,9 +33,7 @@ class Exchange:
     __slots__ = (
         "_chunked",
         "_over",
-        "_transport",
         "body",
-        "caller",
         "finished",
         "headers",
         "keep_alive",
@@ -43,6 +43,8 @@ class Exchange:
         "query",
         "reply_headers",
         "started",
+        "transport",
+        "visit",
         "watcher",
     )
 
@@ -52,11 +54,11 @@ class Exchange:
         """Names are in lower case; repeated fields are joined by commas."""
         self.reply_headers = b""
         """Sent with whatever the answer is."""
-        self.caller: object = None
+        self.visit: object = None
         """For the handler, from `screen` to `handle`."""
         self.watcher: Watcher | None = None
         self.keep_alive = self.old_protocol = self.started = self.finished = self._chunked = False
-        self._transport = transport
+        self.transport = transport
         self._over = over
 
     def _head(self, status: int, headers: bytes, framing: bytes) -> bytes:
@@ -93,8 +95,8 @@ class Exchange:
         return b"%x\r\n%b\r\n" % (len(data), data) if self._chunked and data else data
 
     def write(self, data: bytes) -> None:
-        if data and not self.finished and not self._transport.is_closing():
-            self._transport.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
+        if data and not self.finished and not self.transport.is_closing():
+            self.transport.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
 
     def end(self, data: bytes = b"") -> None:
         if not self.finished:
@@ -105,11 +107,11 @@ class Exchange:
         """Cut the connection, so that the client cannot take a part of an answer for the whole."""
         if not self.finished:
             self.finished, self.watcher = True, None
-            self._transport.abort()
+            self.transport.abort()
 
     def _send(self, data: bytes) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(data)
+        if not self.transport.is_closing():
+            self.transport.write(data)
 
     def _finish(self) -> None:
         self.finished, self.watcher = True, None

@@ -12,6 +12,8 @@ import socket
 import ssl
 from collections.abc import Callable
 
+from router.errors import is_worth_logging
+
 _BACKLOG = 8192
 _MOST_PER_TURN = 24
 _REST_S = 0.1
@@ -42,6 +44,8 @@ def _bind(host: str, port: int, shared: bool) -> list[socket.socket]:
 
 
 class Listener:
+    """The listening sockets of one port."""
+
     def __init__(
         self, protocol: Callable[[], asyncio.Protocol], host: str, port: int, tls: ssl.SSLContext | None, shared: bool
     ) -> None:
@@ -74,7 +78,7 @@ class Listener:
         self._loop.remove_reader(listening.fileno())
         self._loop.call_later(_REST_S, self._watch, listening)
         self._rests += 1
-        if self._rests.bit_count() == 1:
+        if is_worth_logging(self._rests):
             _log.warning("new clients must wait: %s", error.strerror)
 
     async def _open(self, accepted: socket.socket) -> None:

@@ -12,8 +12,8 @@ from typing import Protocol, cast
 
 import httptools
 
-from router.config.schema import Limits
 from router.http.exchange import Exchange
+from router.http.limits import ServerLimits
 from router.http.listener import Listener
 
 _MOST_PIPELINED = 8
@@ -25,6 +25,8 @@ _SINGLE_HEADERS = b"host", b"authorization", b"x-api-key"
 
 
 class Handler(Protocol):
+    """What answers a server's requests."""
+
     def screen(self, exchange: Exchange) -> None:
         """Sees a request before its body. It may answer, and then the body is not read."""
 
@@ -40,6 +42,8 @@ class _Refused(Exception):
 
 
 class Connection(asyncio.Protocol):
+    """One client's socket."""
+
     def __init__(self, server: "Server") -> None:
         self._server = server
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
@@ -211,7 +215,10 @@ class Connection(asyncio.Protocol):
         crowded = self._ready is not None and len(self._ready) >= _MOST_PIPELINED
         if crowded != self._paused and not self._transport.is_closing():
             self._paused = crowded
-            self._transport.pause_reading() if crowded else self._transport.resume_reading()
+            if crowded:
+                self._transport.pause_reading()
+            else:
+                self._transport.resume_reading()
 
     def _serve(self, exchange: Exchange, screened: bool, refused: _Refused | None) -> None:
         handler = self._server.handler
@@ -276,7 +283,9 @@ class Connection(asyncio.Protocol):
 
 
 class Server:
-    def __init__(self, handler: Handler, limits: Limits) -> None:
+    """Listens on a port, and gives each request to the handler."""
+
+    def __init__(self, handler: Handler, limits: ServerLimits) -> None:
         self.handler = handler
         self.limits = limits
         self.connections: set[Connection] = set()
@@ -296,7 +305,10 @@ class Server:
         self._sweeper = self._loop.call_later(_SWEEP_S, self._sweep)
         self.now = now = self._loop.time()
         for connection in [c for c in self.connections if c.deadline < now or c.write_deadline < now]:
-            connection.abort() if connection.write_deadline < now else connection.expire()
+            if connection.write_deadline < now:
+                connection.abort()
+            else:
+                connection.expire()
 
     @property
     def busy(self) -> bool:

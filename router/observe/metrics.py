@@ -3,16 +3,14 @@
 import asyncio
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from router.observe.snapshot import Snapshot
 from router.observe.tally import BUCKETS_S, Tally
-
-if TYPE_CHECKING:
-    from router.app.wiring import App
 
 _BACKENDS_PER_TURN = 10
 
@@ -48,10 +46,10 @@ _COUNTERS = {
     "solver_late": "Slots cut off by the deadline.",
     "solver_failures": "Slots placed one by one because the policy failed.",
     "held": "Requests that had to wait in the router.",
-    "refused": "Tries for which the scheduler found no backend.",
-    "retries": "Tries repeated before the first token.",
+    "refused": "Attempts for which the scheduler found no backend.",
+    "retries": "Attempts repeated before the first token.",
     "continuations": "Answers continued on another backend.",
-    "stalls": "Tries given up for silence.",
+    "stalls": "Attempts given up for silence.",
 }
 
 
@@ -71,33 +69,27 @@ def _family(kind: Callable[..., Any], name: str, about: str, labels: str, values
     return family  # type: ignore[no-any-return]
 
 
-def _families(app: "App", tallies: Mapping[str, Tally]) -> Iterator[Metric]:
-    views, counter, gauge = app.scheduler.views(), CounterMetricFamily, GaugeMetricFamily
+def _families(now: Snapshot) -> Iterator[Metric]:
+    counter, gauge, tallies = CounterMetricFamily, GaugeMetricFamily, now.tallies
     for name, (field, about) in _FROM_VIEW.items():
-        yield _family(gauge, f"backend_{name}", about, "backend", {v.name: getattr(v, field) for v in views})
+        yield _family(gauge, f"backend_{name}", about, "backend", {v.name: getattr(v, field) for v in now.views})
     requests = {(name, *key): count for name, tally in tallies.items() for key, count in tally.requests.items()}
     yield _family(counter, "requests", "Requests by how they ended.", "backend class outcome", requests)
     for name, about in _FROM_TALLY.items():
         yield _family(counter, name, about, "backend", {b: getattr(t, name) for b, t in tallies.items() if b})
-    counts = app.scheduler.counters | app.relays.counters
     for name, about in _COUNTERS.items():
-        yield _family(counter, name, about, "", {(): counts[name]})
+        yield _family(counter, name, about, "", {(): now.counters[name]})
+    yield _family(counter, "turned_away", "Requests answered with an error on arrival.", "status", now.turned_away)
+    yield _family(counter, "predictor_fallbacks", "Forecasts made by a simpler rule.", "cause", now.predictor_fallbacks)
+    yield _family(counter, "config_reloads", "Changes of the configuration.", "result", now.reloads)
     yield _family(
-        counter, "turned_away", "Requests answered with an error on arrival.", "status", app.gateway.turned_away
+        counter, "task_failures", "Background tasks that failed and were restarted.", "task", now.task_failures
     )
-    yield _family(counter, "predictor_fallbacks", "Forecasts made by a simpler rule.", "cause", app.learning.counters)
-    yield _family(counter, "config_reloads", "Changes of the configuration.", "result", app.reloads)
-    yield _family(
-        counter, "state_save_failures", "Failed writes of the state.", "", {(): app.state and app.state.failures}
-    )
-    yield _family(gauge, "queued_requests", "Requests waiting in the router.", "", {(): app.scheduler.queued})
-    yield _family(gauge, "open_requests", "Requests admitted and not finished.", "", {(): len(app.relays.open)})
-    yield _family(
-        gauge, "replica_peers", "Other routers heard through Redis.", "", {(): app.replica and len(app.replica.peers)}
-    )
-    yield _family(
-        gauge, "redis_up", "1 if the last exchange with Redis worked.", "", {(): app.replica and app.replica.connected}
-    )
+    yield _family(counter, "state_save_failures", "Failed writes of the state.", "", {(): now.state_save_failures})
+    yield _family(gauge, "queued_requests", "Requests waiting in the router.", "", {(): now.queued})
+    yield _family(gauge, "open_requests", "Requests admitted and not finished.", "", {(): now.open})
+    yield _family(gauge, "replica_peers", "Other routers heard through Redis.", "", {(): now.replica_peers})
+    yield _family(gauge, "redis_up", "1 if the last exchange with Redis worked.", "", {(): now.redis_up})
     yield from ProcessCollector(registry=None).collect()
 
 
@@ -111,13 +103,13 @@ def _histogram(name: str, tallies: Iterable[tuple[str, Tally]]) -> Metric:
     return family
 
 
-async def render(app: "App", tallies: Mapping[str, Tally]) -> bytes:
+async def render(now: Snapshot) -> bytes:
     """In short turns, so that streams flow while a large pool is written out."""
     parts = []
-    for family in _families(app, tallies):
+    for family in _families(now):
         parts.append(generate_latest(_Families([family])))
         await asyncio.sleep(0)
-    named = [item for item in tallies.items() if item[0]]
+    named = [item for item in now.tallies.items() if item[0]]
     for name in _HISTOGRAMS:
         for start in range(0, max(len(named), 1), _BACKENDS_PER_TURN):
             text = generate_latest(_Families([_histogram(name, named[start : start + _BACKENDS_PER_TURN])]))

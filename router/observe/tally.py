@@ -3,12 +3,14 @@
 from bisect import bisect_left
 from collections import Counter
 
-from router.routing.context import RequestContext
+from router.routing.context import Charge, RequestContext
 
 BUCKETS_S = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 60.0, 180.0)
 
 
 class Histogram:
+    """Counts of times, by `BUCKETS_S`."""
+
     def __init__(self) -> None:
         self.counts = [0] * (len(BUCKETS_S) + 1)
         self.sum = 0.0
@@ -19,7 +21,7 @@ class Histogram:
 
 
 class Tally:
-    """One backend's."""
+    """One backend's totals."""
 
     def __init__(self) -> None:
         self.requests: Counter[tuple[str, str]] = Counter()
@@ -28,15 +30,17 @@ class Tally:
         self.cost = self.length_error_tokens = 0.0
         self.duration, self.ttft, self.wait = Histogram(), Histogram(), Histogram()
 
-    def add(self, ticket: RequestContext, price: float) -> None:
-        job, prompt, output = ticket.job, ticket.prompt_tokens or 0, ticket.output_tokens or 0
-        self.requests[ticket.class_name, ticket.outcome] += 1
-        self.prompt_tokens += prompt
-        self.output_tokens += output
-        self.cost += price * (prompt + output) / 1e6
-        if ticket.first_token_at is not None:
-            self.ttft.add(ticket.first_token_at - ticket.arrived_at)
-        if ticket.outcome == "completed":
-            self.duration.add(ticket.ended_at - ticket.arrived_at)
+    def add_charge(self, charge: Charge) -> None:
+        self.prompt_tokens += charge.prompt_tokens
+        self.output_tokens += charge.output_tokens
+        self.cost += charge.cost
+
+    def add_request(self, context: RequestContext) -> None:
+        job, output = context.job, context.output_tokens or 0
+        self.requests[context.class_name, context.outcome] += 1
+        if context.first_token_at is not None:
+            self.ttft.add(context.first_token_at - context.arrived_at)
+        if context.outcome == "completed":
+            self.duration.add(context.ended_at - context.arrived_at)
             self.wait.add(job.placed_at - job.submitted_at)
             self.length_error_tokens += abs(job.predicted_tokens * job.sequences - output)

@@ -12,7 +12,7 @@ from opentelemetry.sdk.trace.sampling import ParentBasedTraceIdRatio
 from opentelemetry.trace import Span, SpanKind, StatusCode, set_span_in_context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-from router.http.exchange import Exchange
+from router.observe.history import summary_of
 from router.routing.context import RequestContext
 
 _TRACEPARENT = re.compile(rb"(?m)^traceparent: .*\n")
@@ -26,6 +26,8 @@ _CONVENTIONAL = {
 
 
 class Traces:
+    """Exports spans over OTLP. It needs the `otel` extra."""
+
     def __init__(self, endpoint: str, share: float) -> None:
         resource = Resource.create({"service.name": "argus"})
         self._provider = TracerProvider(ParentBasedTraceIdRatio(share), resource, shutdown_on_exit=False)
@@ -34,24 +36,24 @@ class Traces:
         self._tracer = self._provider.get_tracer("argus")
         self._propagator = TraceContextTextMapPropagator()
 
-    def start(self, ticket: RequestContext, exchange: Exchange) -> None:
-        carrier = {name: exchange.headers.get(name.encode(), b"").decode("latin-1") for name in self._propagator.fields}
-        name = f"{exchange.method.decode()} {ticket.request.endpoint.path}"
-        ticket.span = span = self._tracer.start_span(name, self._propagator.extract(carrier), SpanKind.SERVER)
+    def start(self, context: RequestContext, method: bytes, headers: Mapping[bytes, bytes]) -> None:
+        carrier = {name: headers.get(name.encode(), b"").decode("latin-1") for name in self._propagator.fields}
+        name = f"{method.decode()} {context.request.endpoint.path}"
+        context.span = span = self._tracer.start_span(name, self._propagator.extract(carrier), SpanKind.SERVER)
         self._propagator.inject(carrier, set_span_in_context(span))
-        ticket.headers = _TRACEPARENT.sub(b"", ticket.headers) + f"traceparent: {carrier['traceparent']}\r\n".encode()
+        context.headers = _TRACEPARENT.sub(b"", context.headers) + f"traceparent: {carrier['traceparent']}\r\n".encode()
 
-    def finish(self, ticket: RequestContext, summary: Mapping[str, str | float | None]) -> None:
-        if not isinstance(span := ticket.span, Span):
+    def finish(self, context: RequestContext) -> None:
+        if not isinstance(span := context.span, Span):
             return
-        for name, value in summary.items():
+        for name, value in summary_of(context).items():
             if value is not None:
                 span.set_attribute(_CONVENTIONAL.get(name, f"argus.{name}"), value)
-        if ticket.first_token_at is not None:
+        if context.first_token_at is not None:
             span.add_event(
-                "first token", timestamp=time.time_ns() - int((ticket.ended_at - ticket.first_token_at) * 1e9)
+                "first token", timestamp=time.time_ns() - int((context.ended_at - context.first_token_at) * 1e9)
             )
-        if ticket.outcome in ("failed", "refused"):
+        if context.outcome in ("failed", "refused"):
             span.set_status(StatusCode.ERROR)
         span.end()
 

@@ -1,81 +1,115 @@
-"""One backend of the pool: how to reach it, and whether to."""
+"""One backend of the pool: how to reach it, what it serves, and whether it may have requests."""
 
-import time
+from enum import StrEnum
 from urllib.parse import quote
 
+from router import engines
 from router.config.schema import BackendConfig, Limits
-from router.engines.readings import Model, read_models
+from router.engines.generic import Engine, Metrics
+from router.engines.models import Model, read_models
 from router.errors import ArgusError
-from router.http.client import Origin
-from router.scheduling.jobs import LoadReport
+from router.http.client import Origin, Reply
 
-_FAILURES_TO_BREAK = 3
-_FIRST_BREAK_S = 1.0
-_LONGEST_BREAK_S = 16.0
+_FAILURES_TO_REST = 3
+_FIRST_REST_S = 1.0
+_LONGEST_REST_S = 16.0
+
+
+class State(StrEnum):
+    """Only a backend that is up gets new requests."""
+
+    UP = "up"
+    DRAINING = "draining"
+    """An administrator has taken it out."""
+    DOWN = "down"
+    ASLEEP = "asleep"
+    FAILING = "failing"
+    """It passes its probes but fails or aborts requests, and is resting."""
+    RATE_LIMITED = "rate limited"
+    """It has asked for a pause with `Retry-After`."""
 
 
 class Backend:
+    """One inference server. Its speed and load are the scheduler's business: see `BackendState`."""
+
     def __init__(self, config: BackendConfig, source: str, limits: Limits) -> None:
         self.config = config
         self.source = source
         self.name = config.label
-        self.header = b"x-argus-backend: %b\r\n" % quote(self.name, safe=":/@[] ()+,=").encode()
-        key = b"authorization: Bearer %b\r\n" % config.api_key.encode() if config.api_key else b""
-        self.origin = Origin(config.root, key, config.ca_file, config.server_name, limits.connect_timeout_s)
-        self.models: list[Model] = []
-        self.lacks: set[str] = set()
-        """Endpoints that it answered with 404 and another backend served."""
-        self.load: LoadReport | None = None
+        self.reply_header = b"x-argus-backend: %b\r\n" % quote(self.name, safe=":/@[] ()+,=").encode()
+        self.origin = Origin(
+            config.root, config.header_lines, config.ca_file, config.server_name, limits.connect_timeout_s
+        )
+        self.engine = Engine(self.origin)
+        self.models: dict[str, Model] = {}
+        self.lacks: dict[tuple[str, str], float] = {}
+        """Paths and models that it answered with 404 while another backend served them, and until when."""
+        self.has_health_route = True
+        self.metrics: Metrics | None = None
         self.problem: str | None = "not tried yet"
         """Why its probes say that it is down."""
-        self.draining = False
-        self.broken_until = 0.0
-        self.heard_at = 0.0
-        """When it last made progress on a request."""
+        self.draining = self.asleep = False
+        self.rest: State | None = None
+        self.rest_ends_at = 0.0
         self.in_flight = 0
+        self.awaiting_first_token = 0
+        self.streamed_tokens = 0.0
+        """All that it has sent this router."""
+        self.progress_at = 0.0
+        """When it last showed progress on any request, in a reply or in its metrics."""
         self.tokens_per_event = 1.0
-        self._tokens = self._events = 0.0
+        """For timing streams that carry no token ids. Speculative decoding puts several tokens in one event."""
         self._failures = 0
-        self._break_s = _FIRST_BREAK_S
+        self._rest_s = _FIRST_REST_S
 
     @property
-    def state(self) -> str:
+    def state(self) -> State:
         if self.draining:
-            return "draining"
-        return "down" if self.problem else "failing" if self.broken_until else "up"
+            return State.DRAINING
+        if self.problem:
+            return State.DOWN
+        return State.ASLEEP if self.asleep else self.rest or State.UP
 
-    @property
-    def continues_chats(self) -> bool:
-        """A server that ignores `continue_final_message` would start the answer again."""
-        return any("max_model_len" in m.card or m.card.get("owned_by") in ("vllm", "sglang") for m in self.models)
+    def context_tokens(self, model: str) -> int | None:
+        return self.config.context_tokens or self.models[model].context_tokens
 
-    def count_tokens(self, tokens: int, events: int) -> None:
-        """Speculative decoding and vLLM's stream interval put several tokens in one event."""
+    def observe_events(self, tokens: int, events: int) -> None:
+        """Of a stream in which no parser held tokens back."""
         if events > 2:
-            self._tokens = 0.95 * self._tokens + tokens - 1
             # The first event holds one token; the second and the last make up one whole between them.
-            self._events = 0.95 * self._events + (events - 2 if tokens > 1.2 * events + 2 else tokens - 1)
-            self.tokens_per_event = self._tokens / max(self._events, 1.0)
+            ratio = (tokens - 1) / (events - 2) if tokens > 1.2 * events + 2 else 1.0
+            self.tokens_per_event += 0.5 * (ratio - self.tokens_per_event)
 
     def succeeded(self) -> None:
-        self._failures, self._break_s = 0, _FIRST_BREAK_S
+        self._failures, self._rest_s = 0, _FIRST_REST_S
 
-    def failed(self, may_break: bool) -> None:
-        """The count is kept through a break, so the first failure after one starts a longer one."""
-        self._failures += 1
-        if may_break and self._failures >= _FAILURES_TO_BREAK and not self.broken_until:
-            self.broken_until = time.monotonic() + self._break_s
-            self._break_s = min(2 * self._break_s, _LONGEST_BREAK_S)
+    def failed(self, certain: bool) -> float:
+        """Gives how long to rest it, or 0. The count outlasts a rest, so one more failure starts a longer one."""
+        self._failures += _FAILURES_TO_REST if certain else 1
+        if self._failures < _FAILURES_TO_REST or self.rest:
+            return 0.0
+        rest_s, self._rest_s = self._rest_s, min(2 * self._rest_s, _LONGEST_REST_S)
+        return rest_s
 
-    async def check_health(self, timeout_s: float) -> float:
-        """Gives the round trip. A server without this route is alive enough to say so."""
-        reply = await self.origin.fetch(b"/health", timeout_s)
-        if reply.status >= 500:
-            raise ArgusError(f"/health gave {reply.status}")
-        return reply.seconds
+    async def probe(self, timeout_s: float) -> tuple[list[Model], float]:
+        """Its models, and the time of a round trip. Raises an `ArgusError` that says why it cannot serve."""
+        listing = await self.origin.fetch(b"/v1/models", timeout_s)
+        if listing.status == 429 and self.models:
+            return list(self.models.values()), listing.seconds
+        models, round_trip_s = self._read_listing(listing), listing.seconds
+        if self.problem or type(self.engine) is not engines.recognise(models):
+            engine = engines.recognise(models)(self.origin)
+            await engine.inspect(timeout_s)
+            self.engine, self.has_health_route = engine, engine.has_health_route
+        if self.has_health_route:
+            health = await self.origin.fetch(b"/health", timeout_s)
+            if health.status >= 500 and health.status != 501:
+                raise ArgusError(f"/health gave {health.status}")
+            self.has_health_route = health.status < 300
+            round_trip_s = min(round_trip_s, health.seconds)
+        return await self.engine.complete_models(models, timeout_s), round_trip_s
 
-    async def list_models(self, timeout_s: float) -> list[Model]:
-        reply = await self.origin.fetch(b"/v1/models", timeout_s)
+    def _read_listing(self, reply: Reply) -> list[Model]:
         wanted = self.config.models
         if reply.status in (401, 403):
             raise ArgusError(f"/v1/models gave {reply.status}; check this backend's api_key")

@@ -4,12 +4,13 @@ import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator, Sequence
+from functools import partial
 from urllib.parse import urlsplit
 
 from router.config.schema import BackendConfig, Discovery, normal_url
 from router.errors import ArgusError
 from router.pool.pool import Pool
-from router.tasks import heed_cancellation
+from router.tasks import Supervisor, heed_cancellation
 
 _log = logging.getLogger(__name__)
 
@@ -41,8 +42,10 @@ def finder(discovery: Discovery) -> AsyncIterator[list[BackendConfig]]:
 
 
 class Discoveries:
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    """Keeps the pool in step with each configured DNS name and Kubernetes Service."""
+
+    def __init__(self, pool: Pool, supervisor: Supervisor) -> None:
+        self._pool, self._supervisor = pool, supervisor
         self._running: dict[str, tuple[Discovery, asyncio.Task[None]]] = {}
 
     def configure(self, discoveries: Sequence[Discovery]) -> None:
@@ -54,7 +57,8 @@ class Discoveries:
                 if source not in wanted:
                     self._pool.set_source(source, ())
         for source in wanted.keys() - self._running.keys():
-            self._running[source] = wanted[source], asyncio.create_task(self._follow(source, wanted[source]))
+            task = self._supervisor.run("discovery", partial(self._follow, source, wanted[source]))
+            self._running[source] = wanted[source], task
 
     async def _follow(self, source: str, discovery: Discovery) -> None:
         known, problem = None, ""

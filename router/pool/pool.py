@@ -1,15 +1,24 @@
-"""The members of the pool, and who may answer under each name."""
+"""The backends that the router has now, and the routes to them."""
 
 import asyncio
+import contextlib
+import dataclasses
 import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from weakref import WeakValueDictionary
 
 from router.config.schema import AUTO, Alias, BackendConfig, Limits
-from router.pool.backend import Backend
+from router.pool.backend import Backend, State
 from router.pool.health import HealthChecker
-from router.scheduling.jobs import Candidate, ModelRoute
+from router.pool.routes import Destination
+from router.scheduling.jobs import ModelRoute
 from router.scheduling.scheduler import Scheduler
+from router.tasks import Supervisor
+
+# After this, a backend is asked again for a route or a model that it lacked.
+_LACK_S = 60.0
+_ANY_BASE_MODEL = Alias()
 
 _log = logging.getLogger(__name__)
 
@@ -17,21 +26,25 @@ _log = logging.getLogger(__name__)
 class Pool:
     """Each source (the file, a DNS name, the admin API) has a list of its own, so none undoes another's."""
 
-    def __init__(self, scheduler: Scheduler, limits: Limits) -> None:
+    def __init__(self, scheduler: Scheduler, limits: Limits, supervisor: Supervisor) -> None:
         self.scheduler = scheduler
         self.limits = limits
-        self.members: dict[str, Backend] = {}
+        self.backends: dict[str, Backend] = {}
         self.aliases: Mapping[str, Alias] = {}
+        self.adapters: set[str] = set()
+        self._supervisor = supervisor
+        self._models: set[str] = set()
         self._sources: dict[str, dict[str, BackendConfig]] = {}
-        self._monitors: dict[str, HealthChecker] = {}
+        self._checkers: dict[str, HealthChecker] = {}
         self._drained: frozenset[str] = frozenset()
         self._removed: frozenset[str] = frozenset()
-        self._states: dict[str, str] = {}
-        self._routes: dict[tuple[str, str, str], ModelRoute] = {}
+        self._states: dict[str, State] = {}
+        """As last told to the scheduler."""
+        self._cached_routes: dict[Destination, ModelRoute] = {}
+        self._live_routes: WeakValueDictionary[Destination, ModelRoute] = WeakValueDictionary()
+        """Those that any request still holds, which must follow every change."""
 
-    def set_aliases(self, aliases: Mapping[str, Alias]) -> None:
-        self.aliases = aliases
-        self._routes.clear()
+    # Membership
 
     def set_source(self, source: str, backends: Iterable[BackendConfig]) -> None:
         self._sources[source] = {backend.label: backend for backend in backends}
@@ -41,114 +54,148 @@ class Pool:
         self._drained, self._removed = frozenset(drained), frozenset(removed)
         self._reconcile()
 
-    def _reconcile(self) -> None:
-        wanted: dict[str, tuple[str, BackendConfig]] = {}
-        for source, backends in self._sources.items():
-            for name in backends.keys() - wanted.keys() - self._removed:
-                wanted[name] = source, backends[name]
-        for name, member in list(self.members.items()):
-            if name not in wanted or _address(wanted[name][1]) != _address(member.config):
-                self._remove(member)
-        for name, (source, config) in sorted(wanted.items()):
-            if name not in self.members:
-                self.members[name] = member = Backend(config, source, self.limits)
-                self._monitors[name] = HealthChecker(member, self)
-            member = self.members[name]
-            member.config, member.source, member.draining = config, source, name in self._drained
-            self.scheduler.set_backend(config.spec, time.monotonic())
-            self.refresh(member)
-        self._routes.clear()
-
-    def _remove(self, member: Backend) -> None:
-        """Its open streams finish."""
-        self._monitors.pop(member.name).stop()
-        del self.members[member.name], self._states[member.name]
-        member.origin.close()
-        self.scheduler.remove_backend(member.name)
-
     def close(self) -> None:
         self._sources.clear()
         self._reconcile()
 
+    def _reconcile(self) -> None:
+        wanted: dict[str, tuple[str, BackendConfig]] = {}
+        for source, configs in self._sources.items():
+            for name in configs.keys() - wanted.keys() - self._removed:
+                wanted[name] = source, configs[name]
+        for name, backend in list(self.backends.items()):
+            if name not in wanted or _address(wanted[name][1]) != _address(backend.config):
+                self._remove(backend)
+        for name, (source, config) in sorted(wanted.items()):
+            if name not in self.backends:
+                self.backends[name] = backend = Backend(config, source, self.limits)
+                self._checkers[name] = HealthChecker(backend, self, self._supervisor)
+            backend = self.backends[name]
+            backend.config, backend.source, backend.draining = config, source, name in self._drained
+            self._describe_to_scheduler(backend)
+            self.refresh(backend)
+        self.routes_changed()
+
+    def _remove(self, backend: Backend) -> None:
+        """Its open streams finish."""
+        self._checkers.pop(backend.name).stop()
+        del self.backends[backend.name], self._states[backend.name]
+        backend.origin.close()
+        self.scheduler.backends.remove(backend.name)
+
+    def _describe_to_scheduler(self, backend: Backend) -> None:
+        seats = backend.config.max_concurrency or backend.engine.slots
+        self.scheduler.backends.set(dataclasses.replace(backend.config.spec, max_concurrency=seats), time.monotonic())
+
+    # Health
+
     async def first_probes(self, timeout_s: float) -> None:
-        """Until every member has been tried once; one that hangs is not waited for."""
-        if tried := [monitor.tried for monitor in self._monitors.values()]:
-            await asyncio.wait(tried, timeout=timeout_s)
+        """Until every backend has been tried once; one that hangs is not waited for."""
+        await _wait_for_all([checker.tried for checker in self._checkers.values()], timeout_s)
 
-    def refresh(self, member: Backend) -> None:
-        """Tell the scheduler of a change in a member's state."""
-        state = member.state
-        if self.members.get(member.name) is not member or self._states.get(member.name) == state:
+    async def refresh_models(self, timeout_s: float) -> None:
+        """Until the backends that are up have listed their models again."""
+        local = [c for name, c in self._checkers.items() if self._states[name] is State.UP and not c.is_hosted_api]
+        await _wait_for_all([checker.probe_soon() for checker in local], timeout_s)
+
+    def probe_soon(self, backend: Backend) -> None:
+        if checker := self._checkers.get(backend.name):
+            checker.probe_soon()
+
+    def refresh(self, backend: Backend) -> None:
+        """Tell the scheduler and the log of a change in a backend's state."""
+        if self.backends.get(backend.name) is not backend:
             return
-        if member.name in self._states:
-            level = logging.INFO if state in ("up", "draining") else logging.WARNING
-            _log.log(level, "backend %s is %s%s", member.name, state, f": {member.problem}" if member.problem else "")
-        self._states[member.name] = state
-        self.scheduler.set_available(member.name, state == "up")
+        state, before = backend.state, self._states.get(backend.name)
+        is_first_failure = backend.problem and before is not None and not self._checkers[backend.name].tried.is_set()
+        if before is not None and (state is not before or is_first_failure):
+            level = logging.INFO if state in (State.UP, State.DRAINING) else logging.WARNING
+            _log.log(
+                level, "backend %s is %s%s", backend.name, state, f": {backend.problem}" if backend.problem else ""
+            )
+        if state is not before:
+            self._states[backend.name] = state
+            self._describe_to_scheduler(backend)
+            self.scheduler.backends.set_available(backend.name, state is State.UP)
 
-    def failed(self, member: Backend, route: ModelRoute) -> None:
-        """A request failed there. The last backend of a route is never rested: some answers beat none."""
-        member.failed(may_break=self.has_other(route, member))
-        self.refresh(member)
+    def blame(self, backend: Backend, route: ModelRoute, certain: bool = False) -> None:
+        """A request failed through its fault. The last backend of a route is never rested: some answers beat none."""
+        if (rest_s := backend.failed(certain)) and self.has_other(route, backend):
+            self.rest(backend, State.FAILING, rest_s)
 
-    def suspect(self, member: Backend) -> None:
-        """Probe it now rather than at its turn."""
-        if monitor := self._monitors.get(member.name):
-            monitor.hurry()
+    def rest(self, backend: Backend, why: State, seconds: float) -> None:
+        backend.rest, backend.rest_ends_at = why, max(backend.rest_ends_at, time.monotonic() + seconds)
+        asyncio.get_running_loop().call_later(seconds, self._end_rest, backend, time.monotonic() + seconds)
+        self.refresh(backend)
 
-    def has_other(self, route: ModelRoute, member: Backend) -> bool:
-        return any(self._states.get(o.backend) == "up" and o.backend != member.name for o in route.offers)
+    def _end_rest(self, backend: Backend, due: float) -> None:
+        if due >= backend.rest_ends_at:
+            backend.rest = None
+            self.refresh(backend)
+
+    def has_other(self, route: ModelRoute, backend: Backend) -> bool:
+        return any(self._states.get(c.backend) is State.UP and c.backend != backend.name for c in route.candidates)
+
+    def others_are_up(self, backend: Backend) -> bool:
+        """Whether another backend could answer for any of its models."""
+        return any(
+            other is not backend and other.state is State.UP and not other.models.keys().isdisjoint(backend.models)
+            for other in self.backends.values()
+        )
 
     @property
     def ready(self) -> bool:
-        return "up" in self._states.values()
+        return State.UP in self._states.values()
 
-    def forget_routes(self) -> None:
-        self._routes.clear()
+    # Routes
 
-    def route(self, name: str, path: str, only: str = "") -> ModelRoute | None:
-        """None if no member offers the name. `only` narrows it to one backend."""
-        if (route := self._routes.get((name, path, only))) is None:
-            offers = [offer for offer in self._offers(name) if only in ("", offer.backend)]
-            able = [offer for offer in offers if path not in self.members[offer.backend].lacks]
-            if not offers:
-                return None
-            self._routes[name, path, only] = route = ModelRoute(name, tuple(able or offers), pinned=bool(only))
+    def destination(self, name: str, path: str) -> Destination | None:
+        """None if the name means nothing. A served model's name always means that model, even if an alias has it."""
+        if name in self._models:
+            return Destination(name, path)
+        alias = self.aliases.get(name, _ANY_BASE_MODEL if name == AUTO else None)
+        return None if alias is None else Destination(name, path, alias)
+
+    def route(self, destination: Destination) -> ModelRoute:
+        if (route := self._cached_routes.get(destination)) is None:
+            candidates = destination.candidates(self.backends.values())
+            route = ModelRoute(destination.name, candidates, pinned=bool(destination.only_backend))
+            route = self._cached_routes[destination] = self._live_routes.setdefault(destination, route)
         return route
 
-    def _offers(self, name: str) -> list[Candidate]:
-        # A served model's name always means that model, even if an alias has taken it.
-        offers = self._first_of_each(lambda member: [name])
-        alias = self.aliases.get(name, Alias() if name == AUTO else None)
-        if offers or alias is None:
-            return offers
+    def routes_changed(self) -> None:
+        models = [model for backend in self.backends.values() for model in backend.models.values()]
+        self._models = {model.id for model in models}
+        self.adapters = {model.id for model in models if model.is_adapter}
+        self._cached_routes.clear()
+        for destination, route in self._live_routes.items():
+            route.candidates = destination.candidates(self.backends.values())
+        self.scheduler.backends.routes_changed()
 
-        def choices(member: Backend) -> Iterable[str]:
-            if alias.backends and member.name not in alias.backends:
-                return ()
-            return alias.models or [model.id for model in member.models if not model.is_adapter]
-
-        return self._first_of_each(choices)
-
-    def _first_of_each(self, choices: Callable[[Backend], Iterable[str]]) -> list[Candidate]:
-        offers = []
-        for member in self.members.values():
-            served = {model.id: model for model in member.models}
-            if model := next((served[name] for name in choices(member) if name in served), None):
-                offers.append(Candidate(member.name, model.id, member.config.context_tokens or model.context_tokens))
-        return offers
+    def note_lack(self, backend: Backend, path: str, model: str) -> None:
+        """It answered 404 to a request that another backend then served."""
+        backend.lacks[path, model] = time.monotonic() + _LACK_S
+        self.routes_changed()
 
     def model_cards(self) -> dict[str, dict[str, object]]:
+        own = {"object": "model", "created": 0, "owned_by": "argus"}
         cards: dict[str, dict[str, object]] = {}
-        for member in self.members.values():
-            for model in member.models:
-                cards.setdefault(model.id, {"object": "model", "created": 0, "owned_by": "argus", **model.card})
+        for backend in self.backends.values():
+            for model in backend.models.values():
+                cards.setdefault(model.id, {**own, **model.card})
         for name in (*cards, AUTO, *self.aliases):
-            if offers := self._offers(name):
-                card = cards.setdefault(name, {"id": name, "object": "model", "created": 0, "owned_by": "argus"})
-                card["max_model_len"] = max(offer.context_tokens or 0 for offer in offers) or None
+            if (destination := self.destination(name, "")) and (found := self.route(destination).candidates):
+                card = cards.setdefault(name, {"id": name, **own})
+                card["max_model_len"] = max(candidate.context_tokens or 0 for candidate in found) or None
         return cards
 
 
 def _address(config: BackendConfig) -> object:
-    return config.root, config.api_key, config.ca_file, config.server_name, config.models
+    return config.root, config.header_lines, config.ca_file, config.server_name, config.models
+
+
+async def _wait_for_all(events: list[asyncio.Event], timeout_s: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            for event in events:
+                await event.wait()

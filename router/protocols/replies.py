@@ -1,280 +1,266 @@
-"""Reading replies as they pass. A reader never changes a byte; what it cannot parse, it lets through."""
+"""Reading a backend's reply as it passes. What a reader cannot parse, it lets through."""
 
 import re
-from enum import IntEnum
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import msgspec
 
 from router.http.events import data_of, encode_event
 from router.protocols.errors import ApiError
+from router.protocols.transcript import Piece, Transcript
 
-DONE = b"data: [DONE]\n\n"
+UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
 
-_UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
-_CUT_SHORT = "length", "max_tokens", "incomplete"
-_UNESCAPED_TEXT = re.compile(rb'"(?:content|text)": ?"([^"\\]+)"')
-_QUOTE, _BACKSLASH = b'"\\'
-_OPENING = (
-    "message_start",
-    "content_block_start",
-    "response.created",
-    "response.in_progress",
-    "response.output_item.added",
-    "response.content_part.added",
+_STRING_BODY = rb'(?:[^"\\]|\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})++'
+_is_string_body = re.compile(_STRING_BODY).fullmatch
+_TEXT_FIELD = re.compile(
+    rb'"(?:content|text|reasoning|reasoning_content|arguments|thinking|partial_json)": ?"(%b)"' % _STRING_BODY
 )
+_IDS_FIELD = re.compile(rb'"token_ids": ?\[([\d, ]+)\]')
+_QUOTE, _BACKSLASH = b'"\\'
+_FINISH_REASONS = {
+    "end_turn": "stop",
+    "stop_sequence": "stop",
+    "completed": "stop",
+    "tool_use": "tool_calls",
+    "max_tokens": "length",
+    "incomplete": "length",
+}
 
 
-class Kind(IntEnum):
-    TOKEN = 0
-    PREAMBLE = 1
-    """Nothing of the answer: a role, a comment, an announcement."""
-    USAGE = 2
-    CLOSING = 3
-    ERROR = 4
-    ENGINE_DIED = 5
+class EventKind(Enum):
+    """What an event of a stream means for the client."""
+
+    TOKEN = auto()
+    """Part of the answer."""
+    HIDDEN = auto()
+    """Only token ids, which the router asked for. The client would not have had this event."""
+    FRAMING = auto()
+    """A role, the start or end of a block, a finish reason, usage. It waits for the next token or the end, since
+    an aborted answer is framed just like a whole one."""
+    COMMENT = auto()
+    END = auto()
+    ERROR = auto()
+    ABORTED = auto()
+    """The engine gave the request up, as vLLM does when it drains or pauses."""
 
 
-class Usage(msgspec.Struct, gc=False):
-    """Under OpenAI's names or under Anthropic's."""
+@dataclass(slots=True)
+class Usage:
+    """Token counts. None where the backend has not said."""
+
+    prompt_tokens: int | None = None
+    """The whole prompt, cached or not."""
+    output_tokens: int | None = None
+    cached_tokens: int | None = None
+    reasoning_tokens: int | None = None
+
+
+class _Details(msgspec.Struct, gc=False):
+    cached_tokens: int | None = None
+    reasoning_tokens: int | None = None
+
+
+class WireUsage(msgspec.Struct, gc=False):
+    """Under the names of Chat Completions, of Responses or of Messages."""
 
     prompt_tokens: int | None = None
     completion_tokens: int | None = None
+    prompt_tokens_details: _Details | None = None
+    completion_tokens_details: _Details | None = None
     input_tokens: int | None = None
     output_tokens: int | None = None
-
-
-class _Delta(msgspec.Struct, gc=False):
-    content: str | None = None
-    reasoning: Any = None
-    reasoning_content: Any = None
-    tool_calls: Any = None
-    function_call: Any = None
-    refusal: Any = None
-    audio: Any = None
+    input_tokens_details: _Details | None = None
+    output_tokens_details: _Details | None = None
+    cache_read_input_tokens: int | None = None
+    cache_creation_input_tokens: int | None = None
 
 
 class _Choice(msgspec.Struct, gc=False):
-    delta: _Delta | None = None
-    text: str | None = None
     finish_reason: str | None = None
 
 
-class _Chunk(msgspec.Struct, gc=False):
-    choices: list[_Choice] | None = None
-    usage: Usage | None = None
-    error: Any = None
-    object: str | None = None
+class WholeReply(msgspec.Struct, gc=False):
+    """What the router reads of an unstreamed reply, in any API."""
 
-
-class _Ending(msgspec.Struct, gc=False):
-    finish_reason: str | None = None
-
-
-class _Whole(msgspec.Struct, gc=False):
     id: str | None = None
-    usage: Usage | None = None
-    choices: list[_Ending] | None = None
+    type: str | None = None
+    usage: WireUsage | None = None
+    choices: list[_Choice] | None = None
     stop_reason: Any = None
     status: Any = None
 
 
-class _TypedDelta(_Whole, gc=False):
-    text: str | None = None
-
-
-class _Typed(msgspec.Struct, gc=False):
-    type: str = ""
-    usage: Usage | None = None
-    message: _Whole | str | None = None
-    response: _Whole | None = None
-    delta: _TypedDelta | str | None = None
-    error: Any = None
-
-
-_decode_chunk = msgspec.json.Decoder(_Chunk).decode
-_decode_whole = msgspec.json.Decoder(_Whole).decode
-_decode_typed = msgspec.json.Decoder(_Typed).decode
+_decode_whole = msgspec.json.Decoder(WholeReply).decode
 
 
 class Reader:
-    """What one backend's reply has said so far."""
+    """What one backend's reply has said so far. This one knows no API, and so takes every event for a token."""
 
-    __slots__ = (
-        "_after_text",
-        "_before_text",
-        "cut_short",
-        "done",
-        "ended",
-        "opening_event",
-        "output_tokens",
-        "plain",
-        "prompt_tokens",
-        "response_id",
-        "text",
-        "token_event",
-    )
+    needs_end_event = False
+    """Whether a stream that closes without its API's last event has been cut short."""
 
-    def __init__(self) -> None:
-        self.prompt_tokens: int | None = None
-        self.output_tokens: int | None = None
+    def __init__(self, hide_ids: bool = False) -> None:
+        self.transcript = Transcript()
+        """Of the events that were tokens."""
+        self.usage = Usage()
         self.response_id: str | None = None
-        self.text = bytearray()
-        self.plain = True
-        """`text` is all that it has said."""
-        self.ended = 0
-        """Sequences that have given a reason for ending."""
-        self.cut_short = self.done = False
-        self.opening_event = self.token_event = b""
+        self.finish_reason: str | None = None
+        """In the words of Chat Completions."""
+        self.stop_string: str | None = None
+        self.finished_sequences = 0
+        self.aborted = False
+        self.event = b""
+        """The last event, as the client would have had it from the backend."""
+        self.pieces: Sequence[Piece] = ()
+        """What the last event added."""
+        self.final_pieces: Sequence[Piece] = ()
+        """What came with the finish reason. The transcript lacks it, as the client has yet to get it."""
+        self.opening_event = self.token_event = self.finish_event = self.usage_event = b""
         """Samples, from which the stream can be carried on in the same name."""
-        self._before_text = self._after_text = b""
+        self.events = 0
+        """Those that carried tokens."""
+        self.prompt_ids = b""
+        self.output_ids = bytearray()
+        """Both are numbers between commas, as they came."""
+        self.id_count = 0
+        self.unseen_ids = 0
+        """The last ids, which have given no text yet."""
+        self._hide_ids = hide_ids
+        self._head = self._middle = self._tail = self._tail_without_ids = b""
+        self._text: bytearray | None = None
 
-    def read_usual(self, event: bytes) -> bool:
-        """Read an event that differs from the one before only in its text, without parsing it. Most do."""
-        before, after = self._before_text, self._after_text
-        if before and event.startswith(before) and event.endswith(after):
-            text = event[len(before) : -len(after)]
-            if text and _QUOTE not in text and _BACKSLASH not in text:
-                self.text += text
-                return True
-        return False
+    def read_event(self, event: bytes) -> EventKind:
+        self.event, self.pieces, self._head = event, (), b""
+        return self._read(data) if (data := data_of(event)) else EventKind.COMMENT
 
-    def read_event(self, event: bytes) -> Kind:
-        raise NotImplementedError
+    def _read(self, data: bytes) -> EventKind:
+        self.read_whole(data)
+        return EventKind.ABORTED if self.aborted else self._unknown_token()
 
-    def error_event(self, error: ApiError) -> bytes:
-        raise NotImplementedError
+    def _token(self, pieces: Sequence[Piece]) -> EventKind:
+        self.events += 1
+        self.pieces, self.token_event, self.unseen_ids = pieces, self.event, 0
+        for piece in pieces:
+            self.transcript.add(piece)
+        return EventKind.TOKEN
+
+    def _unknown_token(self) -> EventKind:
+        self.transcript.obstacle = "the answer has events that the router does not know"
+        return self._token(())
+
+    # Most events differ from the one before only in their text and ids. They are cut up, not parsed.
+
+    def _learn_shape(self, event: bytes) -> None:
+        """From an event that held one piece and opened no tool call, or that held only ids."""
+        texts, ids = list(_TEXT_FIELD.finditer(event)), _IDS_FIELD.search(event)
+        if len(texts) != len(self.pieces) or not (texts or ids) or (ids and texts and ids.start() < texts[0].end()):
+            return
+        self._text = self.transcript.parts[-1].escaped if texts else None
+        first, last = texts[0] if texts else ids, ids or texts[0]
+        assert first is not None
+        self._head, self._tail = event[: first.start(1)], event[last.end(1) :]
+        self._middle = event[first.end(1) : last.start(1)] if first is not last else b""
+        self._tail_without_ids = self._middle[:-1] + b"null" + self._tail[1:]
+
+    def read_usual(self, event: bytes) -> bytes | None:
+        """If the event has the shape of the last one: what the client gets of it. Otherwise None."""
+        head, tail = self._head, self._tail
+        if not (head and event.startswith(head) and event.endswith(tail)):
+            return None
+        text = ids = event[len(head) : -len(tail)]
+        if self._text is None:
+            if not ids.isdigit():
+                return None
+            self.unseen_ids += 1
+            event = b""
+        else:
+            if self._middle:
+                text, _, ids = text.rpartition(self._middle)
+            else:
+                ids = b""
+            if not text or ((_QUOTE in text or _BACKSLASH in text) and not _is_string_body(text)):
+                return None
+            if self._middle and not (ids.isdigit() or ids.replace(b",", b"").isdigit()):
+                return None
+            self._text += text
+            if ids and self._hide_ids:
+                event = head + text + self._tail_without_ids
+        self.events += 1
+        if ids:
+            self.output_ids += b"," + ids
+            self.id_count += ids.count(b",") + 1
+        return event
+
+    # Endings
 
     def read_whole(self, body: bytes) -> None:
         try:
             self._note(_decode_whole(body))
-        except _UNREADABLE:
+        except UNREADABLE:
             return
 
-    def _note(self, whole: _Whole) -> None:
+    def _note(self, whole: WholeReply) -> None:
         self.response_id = whole.id or self.response_id
+        self.aborted |= any(choice.finish_reason == "abort" for choice in whole.choices or ())
         reason = whole.choices[0].finish_reason if whole.choices else whole.stop_reason or whole.status
-        self.cut_short |= reason in _CUT_SHORT
         # A response in the background has not been written yet.
-        if whole.usage is not None and reason not in ("queued", "in_progress"):
+        if reason in ("queued", "in_progress"):
+            return
+        if isinstance(reason, str):
+            self.finish_reason = _FINISH_REASONS.get(reason, reason)
+        if whole.usage is not None:
             self._count(whole.usage)
 
-    def _count(self, usage: Usage) -> None:
-        self.prompt_tokens = usage.prompt_tokens or usage.input_tokens or self.prompt_tokens
-        output = usage.output_tokens if usage.completion_tokens is None else usage.completion_tokens
-        self.output_tokens = self.output_tokens if output is None else max(output, 0)
+    def _count(self, wire: WireUsage) -> None:
+        usage = self.usage
+        # Anthropic's input_tokens leaves out what was read from the cache or written to it.
+        cached = (wire.cache_read_input_tokens or 0) + (wire.cache_creation_input_tokens or 0)
+        if (prompt := wire.prompt_tokens or (wire.input_tokens or 0) + cached) > 0:
+            usage.prompt_tokens = prompt
+            details = wire.prompt_tokens_details or wire.input_tokens_details
+            usage.cached_tokens = details.cached_tokens if details else wire.cache_read_input_tokens
+        if (output := wire.output_tokens if wire.completion_tokens is None else wire.completion_tokens) is not None:
+            usage.output_tokens = max(output, 0)
+        if details := wire.completion_tokens_details or wire.output_tokens_details:
+            usage.reasoning_tokens = details.reasoning_tokens
 
-    def _error(self, event: bytes) -> Kind:
-        # When vLLM's engine dies, its web server lives just long enough to say so.
-        if b"EngineCore" in event or b"EngineDead" in event:
-            return Kind.ENGINE_DIED
-        self.done = True
-        return Kind.ERROR
+    def closing(self, held: list[bytes], hide_usage: bool) -> bytes:
+        """The last events of a stream that ended well, as the client would have had them from the backend."""
+        return b"".join(held)
 
-
-class CompletionReader(Reader):
-    """Chat and text completions."""
-
-    __slots__ = ()
-
-    def read_event(self, event: bytes) -> Kind:
-        if self.read_usual(event):
-            return Kind.TOKEN
-        data = data_of(event)
-        try:
-            chunk = _decode_chunk(data)
-        except _UNREADABLE:
-            if data.strip() == b"[DONE]":
-                self.done = True
-                return Kind.CLOSING
-            self.plain &= not data
-            return Kind.TOKEN if data else Kind.PREAMBLE
-        if chunk.usage is not None:
-            self._count(chunk.usage)
-        if not chunk.choices:
-            if chunk.error or chunk.object == "error":
-                return self._error(event)
-            return Kind.PREAMBLE if chunk.usage is None else Kind.USAGE
-        kind = Kind.PREAMBLE
-        for choice in chunk.choices:
-            delta, text = choice.delta, choice.text
-            if (reason := choice.finish_reason) is not None:
-                # vLLM aborts what is running when it shuts down.
-                if reason == "abort":
-                    return Kind.ENGINE_DIED
-                self.ended += bool(reason)
-                self.cut_short |= reason == "length"
-                kind = Kind.CLOSING if reason else kind
-            if delta is not None:
-                text = delta.content
-                if delta != _Delta(text) and any(msgspec.structs.astuple(delta)[1:]):
-                    self.plain, kind = False, Kind.TOKEN
-            if text:
-                self.text += text.encode()
-                kind = Kind.TOKEN
-        if kind is Kind.TOKEN:
-            self.token_event = event
-            if text and reason is None and len(chunk.choices) == 1 and chunk.usage is None:
-                self._learn_frame(event, text.encode())
-        return kind
-
-    def _learn_frame(self, event: bytes, text: bytes) -> None:
-        found = list(_UNESCAPED_TEXT.finditer(event))
-        if len(found) == 1 and found[0][1] == text:
-            self._before_text, self._after_text = event[: found[0].start(1)], event[found[0].end(1) :]
-
-    def error_event(self, error: ApiError) -> bytes:
+    @staticmethod
+    def error_event(error: ApiError) -> bytes:
         return encode_event(error.openai())
 
 
-class TypedReader(Reader):
-    """The Responses API and Anthropic's Messages, whose events name their type."""
+class Writer:
+    """Carries on a stream in the API and under the id in which it began, with pieces from another backend."""
 
-    __slots__ = ()
+    def __init__(self, first: Reader) -> None:
+        self.seen = first.transcript
+        """What the client has been sent."""
+        self.earlier_tokens = 0
+        """The tokens of the answer that the present backend took for prompt."""
 
-    _LAST = "message_stop", "response.completed", "response.incomplete", "response.failed"
+    def write(self, pieces: Sequence[Piece], source_event: bytes) -> bytes:
+        raise NotImplementedError
 
-    def read_event(self, event: bytes) -> Kind:
-        data = data_of(event)
-        try:
-            typed = _decode_typed(data)
-        except _UNREADABLE:
-            said = bool(data) and data != b"[DONE]"
-            self.plain &= not said
-            return Kind.TOKEN if said else Kind.PREAMBLE
-        if typed.type == "error" or typed.error:
-            return self._error(event)
-        for whole in typed.message, typed.response, typed.delta:
-            if isinstance(whole, _Whole):
-                self._note(whole)
-        if typed.usage is not None:
-            self._count(typed.usage)
-        if typed.type in self._LAST:
-            self.done = True
-            return Kind.CLOSING
-        if typed.type != "content_block_delta" and not typed.type.endswith(".delta"):
-            self.opening_event = event if typed.type == "response.created" else self.opening_event
-            self.plain &= typed.type == "ping" or not typed.type or (typed.type in _OPENING and not self.text)
-            return Kind.PREAMBLE
-        text = typed.delta if typed.type == "response.output_text.delta" else getattr(typed.delta, "text", None)
-        if isinstance(text, str):
-            self.text += text.encode()
-        self.plain &= isinstance(text, str)
-        self.token_event = event
-        return Kind.TOKEN
+    def close(self, pieces: Sequence[Piece], source: Reader, usage: Usage, hide_usage: bool) -> bytes:
+        """The last pieces and all that follows them."""
+        raise NotImplementedError
 
 
-class MessagesReader(TypedReader):
-    __slots__ = ()
+def fields_of(event: bytes) -> dict[str, Any]:
+    try:
+        return msgspec.json.decode(data_of(event), type=dict[str, Any])
+    except UNREADABLE:
+        return {}
 
-    def error_event(self, error: ApiError) -> bytes:
-        return encode_event(error.anthropic(), b"error")
 
-
-class ResponsesReader(TypedReader):
-    __slots__ = ()
-
-    def error_event(self, error: ApiError) -> bytes:
-        # The reference puts the fields at the top; the official clients raise only for a nested `error`.
-        nested = msgspec.json.decode(error.openai())
-        return encode_event(msgspec.json.encode({**nested["error"], "type": "error", **nested}), b"error")
+def typed_event(kind: str, **fields: Any) -> bytes:
+    """An event of the Messages or Responses API."""
+    return encode_event(msgspec.json.encode({"type": kind, **fields}), kind.encode())

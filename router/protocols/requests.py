@@ -1,92 +1,27 @@
 """An inference request: what the router must know of it, and the body that a backend gets."""
 
-import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 
 from predictor.prompt import LIMIT_FIELDS
 from router.config.schema import Limits
-from router.protocols.endpoints import CHAT, COMPLETIONS, Endpoint
+from router.protocols import bodies
+from router.protocols.endpoints import CHAT, COMPLETIONS, Endpoint, Work
 from router.protocols.errors import ApiError
-from router.protocols.truncation import abridge
+from router.protocols.multipart import Form, read_form
+from router.protocols.prompts import outline
 
-_BYTES_PER_TOKEN = 4.0
-_IMAGE_BYTES = 2400
 _MOST_SEQUENCES = 4096
 _COMPLETION_DEFAULT_TOKENS = 16
-_USAGE_OPTION = b',"stream_options":{"include_usage":true}}'
-_SHALLOW_BYTES = 4096
-_LARGEST_WHOLE_BYTES = 1 << 20
-
-_decode = msgspec.json.Decoder().decode
-_decode_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-_encode = msgspec.json.Encoder().encode
-
-
-def inflate(body: bytes, encoding: bytes, most_bytes: int) -> bytes:
-    encoding = encoding.strip().lower()
-    if encoding in (b"", b"identity"):
-        return body
-    if encoding not in (b"gzip", b"x-gzip", b"deflate"):
-        raise ApiError(415, "unsupported_encoding", "The Content-Encoding must be gzip or deflate.")
-    # Some clients send deflate without its zlib header.
-    bare = encoding == b"deflate" and int.from_bytes(body[:2]) % 31 != 0
-    inflated = bytearray()
-    while body:
-        inflater = zlib.decompressobj(-zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32)
-        try:
-            inflated += inflater.decompress(body, most_bytes + 1 - len(inflated))
-        except zlib.error as error:
-            raise ApiError(400, "invalid_body", f"The body cannot be decompressed: {error}.") from None
-        if len(inflated) > most_bytes:
-            raise ApiError(413, "body_too_large", f"The body exceeds {most_bytes} bytes once decompressed.")
-        if not inflater.eof:
-            raise ApiError(400, "invalid_body", "The compressed body is cut short.")
-        body = inflater.unused_data
-    return bytes(inflated)
-
-
-def parse_object(body: bytes, limits: Limits) -> dict[str, Any]:
-    try:
-        fields: dict[str, Any] | None = _decode(body)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise ApiError(400, "invalid_json", f"The body is not valid JSON: {error}.") from None
-    except RecursionError:
-        fields = None
-    else:
-        if not isinstance(fields, dict):
-            raise ApiError(400, "invalid_json", "The body must be a JSON object.")
-    few_brackets = len(body) < _SHALLOW_BYTES and body.count(b"[") + body.count(b"{") <= limits.max_json_depth
-    if fields is None or not (few_brackets or _within_depth(fields, limits.max_json_depth)):
-        raise ApiError(400, "invalid_json", f"The JSON is nested more than {limits.max_json_depth} levels deep.")
-    return fields
-
-
-def parse_request(body: bytes, limits: Limits) -> tuple[dict[str, Any], int]:
-    """The fields, with any huge strings shortened, and the bytes of prose that are missing from them."""
-    if len(body) < _LARGEST_WHOLE_BYTES:
-        return parse_object(body, limits), 0
-    try:
-        _decode_fields(body)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        return parse_object(body, limits), 0
-    abridged, missing_bytes = abridge(body)
-    return parse_object(abridged, limits), missing_bytes
-
-
-def _within_depth(value: Any, depth: int) -> bool:
-    level = [value]
-    for _ in range(depth):
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if type(parent) is dict else parent)
-            if type(child) in (dict, list)
-        ]
-        if not level:
-            return True
-    return False
+_LONGEST_NAME = 1024
+_BYTES_PER_TOKEN = 4
+# About a second of speech, which takes about 25 tokens.
+_AUDIO_BYTES_PER_TOKEN = 32_000 / 25
+_JSON = b"application/json"
+# With any of these, an engine may generate for a long time and send nothing.
+_WITHHOLDING_FIELDS = "tools", "functions"
 
 
 def _count(value: Any, most: int) -> int | None:
@@ -95,73 +30,91 @@ def _count(value: Any, most: int) -> int | None:
 
 
 class InferenceRequest:
-    __slots__ = (
-        "body",
-        "endpoint",
-        "hides_usage",
-        "max_tokens",
-        "model",
-        "previous_response",
-        "prompt_tokens",
-        "prompts",
-        "sequences",
-        "stream",
-        "user",
-    )
+    """A client's request. The parsed `fields` and the `prompt` are kept only until it has been admitted."""
 
-    def __init__(self, endpoint: Endpoint, body: bytes, fields: dict[str, Any]) -> None:
-        self.endpoint, self.body = endpoint, body
+    def __init__(self, endpoint: Endpoint, body: bytes, fields: dict[str, Any], missing_bytes: int = 0) -> None:
+        self.endpoint, self.body, self.fields = endpoint, body, fields
+        self.content_type = _JSON
         self.model: str | None = fields.get("model")
         if self.model is not None and not isinstance(self.model, str):
             raise ApiError(400, "invalid_type", "`model` must be a string.", "model")
-        self.stream = fields.get("stream") is True and endpoint.generates
+        self.stream = fields.get("stream") is True and endpoint.work in (Work.GENERATION, Work.OTHER_GENERATION)
         self.user = str(fields.get("user") or "")[:128]
         previous = fields.get("previous_response_id")
         self.previous_response = previous if isinstance(previous, str) else None
-        self.max_tokens: int | None = 0
-        if endpoint.generates:
-            self.max_tokens = _COMPLETION_DEFAULT_TOKENS if endpoint is COMPLETIONS else None
-            for name in reversed(LIMIT_FIELDS):
-                if fields.get(name) is not None or (endpoint is COMPLETIONS and name in fields):
-                    self.max_tokens = _count(fields[name], 2**31)
+        self.max_tokens = self._max_tokens(fields)
         batch = fields.get("prompt") or (None if endpoint.generates else fields.get("input") or fields.get("documents"))
         self.prompts = len(batch) if type(batch) is list and batch and type(batch[0]) is not int else 1
         self.sequences = _count(fields.get("n"), _MOST_SEQUENCES) or 1
         self.sequences *= self.prompts if endpoint.generates else 1
-        self.prompt_tokens = 0.0
-        self.hides_usage = False
+        self.prompt = outline(fields, endpoint.prompt_fields)
+        self.prompt_tokens = self.prompt.tokens + missing_bytes / _BYTES_PER_TOKEN
+        """An estimate."""
+        self.has_media = self.prompt.has_media
+        self.may_withhold = any(map(fields.get, _WITHHOLDING_FIELDS)) or fields.get("include_reasoning") is False
+        self._form: Form | None = None
+        self._changes: dict[str, Any] = {}
+        self._may_append = "stream_options" not in fields
+        self.hides_usage = self.can_carry_ids = False
         if self.stream and endpoint in (CHAT, COMPLETIONS):
-            self._ask_for_usage(fields)
+            self._ask_for_usage(fields.get("stream_options"))
+            self.can_carry_ids = self.sequences == 1 and not fields.get("return_token_ids")
+            self._may_append &= "return_token_ids" not in fields
 
-    def _ask_for_usage(self, fields: dict[str, Any]) -> None:
+    @classmethod
+    def read(
+        cls, endpoint: Endpoint, body: bytes, headers: Mapping[bytes, bytes], limits: Limits
+    ) -> "InferenceRequest":
+        """From the bytes of an HTTP request. It touches nothing shared, so it may run in a thread."""
+        if encoding := headers.get(b"content-encoding"):
+            body = bodies.inflate(body, encoding, limits.max_body_bytes)
+        if not endpoint.takes_form:
+            body = bodies.as_utf8(body)
+            return cls(endpoint, body, *bodies.parse_request(body, limits))
+        form = read_form(content_type := headers.get(b"content-type", b""), body)
+        model, stream = (body[form.places.get(name, slice(0))][:_LONGEST_NAME] for name in (b"model", b"stream"))
+        fields = {"model": model.decode(errors="replace") or None, "stream": stream.lower() in (b"true", b"1")}
+        request = cls(endpoint, body, fields)
+        request._form, request.content_type, request.has_media = form, content_type, True
+        request.prompt_tokens = min(len(body) / _AUDIO_BYTES_PER_TOKEN, 1500)
+        return request
+
+    def _max_tokens(self, fields: dict[str, Any]) -> int | None:
+        if not self.endpoint.generates:
+            return None if self.endpoint.work is Work.OTHER_GENERATION else 0
+        for name in LIMIT_FIELDS:
+            if fields.get(name) is not None:
+                return _count(fields[name], 2**31)
+        return _COMPLETION_DEFAULT_TOKENS if self.endpoint is COMPLETIONS and "max_tokens" not in fields else None
+
+    def _ask_for_usage(self, options: object) -> None:
         """Metering needs the final counts. A client that did not ask for them does not get them."""
-        options = fields.get("stream_options")
-        if "stream_options" not in fields:
-            self.body = b"".join((memoryview(self.body)[: self.body.rindex(b"}")], _USAGE_OPTION))
-        elif options is None or (isinstance(options, dict) and not any(options.values())):
-            self.body = self.edited(stream_options={**(options or {}), "include_usage": True})
-        else:
-            return
-        self.hides_usage = True
+        if options is None or (isinstance(options, dict) and not any(options.values())):
+            self._changes["stream_options"] = {**(options or {}), "include_usage": True}
+            self.hides_usage = True
 
-    def measure_prompt(self, fields: dict[str, Any], missing_bytes: int = 0) -> bytes:
-        """Estimates `prompt_tokens`, and gives the prompt as bytes that begin alike when prompts do."""
-        parts = [fields[name] for name in self.endpoint.prompt_fields if name in fields]
-        prompt = _encode(parts)
-        size, at = len(prompt) + missing_bytes, 0
-        while (at := prompt.find(b";base64,", at) + 1) > 0:
-            end = prompt.find(b'"', at)
-            size, at = size - max(end - at - _IMAGE_BYTES, 0), end
-        ids = parts[-1] if parts and type(parts[-1]) is list else []
-        if ids and (type(ids[0]) is int or (type(ids[0]) is list and ids[0] and type(ids[0][0]) is int)):
-            self.prompt_tokens = prompt.count(b",") + 1
-        else:
-            self.prompt_tokens = size / _BYTES_PER_TOKEN if parts else 0
-        return prompt
+    def set_field(self, name: str, value: object) -> None:
+        """For every backend that gets this request."""
+        self._changes[name] = value
+        self._may_append &= name not in self.fields
 
-    def edited(self, **changes: Any) -> bytes:
-        """The body with some fields changed. The others keep their bytes and their order."""
-        return _encode(_decode_fields(self.body) | changes)
+    def forget_fields(self) -> None:
+        self.fields = {}
+        self.prompt.segments.clear()
 
-    def body_for(self, model: str) -> bytes:
-        return self.body if model == self.model or not self.body else self.edited(model=model)
+    def all_fields(self) -> dict[str, Any]:
+        """Parsed afresh, whole, and with the router's changes."""
+        fields: dict[str, Any] = bodies.loads(self.body)
+        return fields | self._changes
+
+    def body_for(self, model: str, with_ids: bool = False) -> bytes:
+        """`with_ids` asks vLLM for the token ids from which an answer can be resumed."""
+        renamed = model != self.model and bool(self.body)
+        if self._form is not None:
+            return self._form.with_field(self.body, b"model", model.encode()) if renamed else self.body
+        changes = self._changes | {"return_token_ids": True} if with_ids else self._changes
+        if renamed or (changes and not self._may_append):
+            return bodies.with_fields(self.body, changes | {"model": model})
+        if not changes:
+            return self.body
+        return b"".join((memoryview(self.body)[: self.body.rindex(b"}")], b",", msgspec.json.encode(changes)[1:]))

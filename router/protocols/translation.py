@@ -1,161 +1,169 @@
-"""Finishing a Messages or Responses stream as a chat, whose events are retold in the first API's words.
+"""A Messages or Responses request as the chat that an engine makes of it. Only a chat can be resumed midway."""
 
-vLLM turns both into a chat itself, but cannot be asked through `/v1/messages` to go on with an answer.
-"""
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-from abc import abstractmethod
-from typing import Any, ClassVar
+from router.protocols.prompts import is_billing_header
 
-import msgspec
+Fields = dict[str, Any]
 
-from router.http.events import encode_event
-from router.protocols.continuation import Continuation, fields_of
-from router.protocols.endpoints import CHAT
-from router.protocols.errors import ApiError
-from router.protocols.replies import Reader
-from router.protocols.requests import InferenceRequest
+_SAME_NAME = [
+    "temperature",
+    "top_p",
+    "top_k",
+    "min_p",
+    "seed",
+    "stop",
+    "stop_token_ids",
+    "ignore_eos",
+    "presence_penalty",
+    "frequency_penalty",
+    "repetition_penalty",
+    "logit_bias",
+    "cache_salt",
+    "chat_template_kwargs",
+    "parallel_tool_calls",
+    "priority",
+    "structured_outputs",
+    "include_reasoning",
+]
+_NO_EFFECT_ON_THE_ANSWER = [
+    "model",
+    "stream",
+    "stream_options",
+    "metadata",
+    "user",
+    "store",
+    "service_tier",
+    "truncation",
+    "include",
+    "prompt_cache_key",
+    "session_id",
+    "safety_identifier",
+    "context_management",
+]
 
-_SAMPLING = "temperature", "top_p", "top_k", "seed", "ignore_eos", "cache_salt", "chat_template_kwargs"
-_HARMLESS = "model", "stream", "stream_options", "metadata", "user", "store", "service_tier", "truncation"
+
+class Untranslatable(Exception):
+    """Its message says what a chat cannot carry."""
 
 
-def _content(content: Any) -> Any:
+def messages_as_chat(request: Fields) -> Fields:
+    rest, chat = _common_fields(request, {"max_tokens": "max_tokens", "stop_sequences": "stop"})
+    try:
+        chat["messages"] = _system(rest.pop("system", "")) + [
+            turn for message in rest.pop("messages") for turn in _anthropic_turns(message)
+        ]
+        if tools := rest.pop("tools", None):
+            chat["tools"] = [_function(tool | {"parameters": tool["input_schema"]}) for tool in tools]
+        if choice := rest.pop("tool_choice", None):
+            named = {"type": "function", "function": {"name": choice.get("name")}}
+            chat["tool_choice"] = {"any": "required", "tool": named}.get(choice["type"], choice["type"])
+            chat["parallel_tool_calls"] = not choice.get("disable_parallel_tool_use")
+        config, thinking = rest.pop("output_config", {}), rest.pop("thinking", {})
+        if schema := (config.get("format") or {}).get("schema"):
+            chat["response_format"] = {"type": "json_schema", "json_schema": {"name": "json_schema", "schema": schema}}
+        if effort := "none" if thinking.get("type") == "disabled" else config.get("effort"):
+            chat["reasoning_effort"] = effort
+        if thinking.get("type") == "enabled":
+            chat["thinking_token_budget"] = thinking["budget_tokens"]
+    except (LookupError, TypeError, AttributeError) as error:
+        raise Untranslatable("the request has more than text and function calls") from error
+    return _checked(chat, rest)
+
+
+def responses_as_chat(request: Fields) -> Fields:
+    rest, chat = _common_fields(request, {"max_output_tokens": "max_tokens"})
+    try:
+        items = rest.pop("input")
+        items = [{"role": "user", "content": items}] if isinstance(items, str) else items
+        if items[-1].get("status") in ("in_progress", "incomplete"):
+            raise Untranslatable("the request itself continues an answer")
+        chat["messages"] = _system(rest.pop("instructions", "")) + [t for item in items for t in _response_turns(item)]
+        if tools := rest.pop("tools", None):
+            chat["tools"] = [_function(tool) for tool in tools if tool["type"] == "function"]
+        if (choice := rest.pop("tool_choice", None)) and tools:
+            named = not isinstance(choice, str)
+            chat["tool_choice"] = {"type": "function", "function": {"name": choice["name"]}} if named else choice
+        if (shape := rest.pop("text", {}).get("format") or {}).get("type", "text") != "text":
+            schema = {name: value for name, value in shape.items() if name != "type"}
+            chat["response_format"] = {"type": shape["type"]} | ({"json_schema": schema} if schema else {})
+        if effort := rest.pop("reasoning", {}).get("effort"):
+            chat["reasoning_effort"] = effort
+    except (LookupError, TypeError, AttributeError) as error:
+        raise Untranslatable("the request has more than text and function calls") from error
+    return _checked(chat, rest)
+
+
+def _common_fields(request: Fields, renamed: Mapping[str, str]) -> tuple[Fields, Fields]:
+    """Gives the fields that are left, and the chat so far."""
+    rest = {name: value for name, value in request.items() if value not in (None, [])}
+    return rest, {renamed.get(name, name): rest.pop(name) for name in (*_SAME_NAME, *renamed) if name in rest}
+
+
+def _checked(chat: Fields, rest: Fields) -> Fields:
+    if lost := [name for name, value in rest.items() if value and name not in _NO_EFFECT_ON_THE_ANSWER]:
+        raise Untranslatable(f"the request has `{lost[0][:50]}`")
+    return chat | {"stream": True}
+
+
+def _system(system: Any) -> list[Fields]:
+    texts = [system] if isinstance(system, str) else [block["text"] for block in system]
+    text = "".join(text for text in texts if not is_billing_header(text))
+    return [{"role": "system", "content": text}] if text else []
+
+
+def _function(tool: Fields) -> Fields:
+    named = "name", "description", "parameters", "strict"
+    return {"type": "function", "function": {name: tool[name] for name in named if name in tool}}
+
+
+def _content(parts: Any) -> Any:
     """Raises a LookupError or a TypeError for anything but text."""
-    if isinstance(content, str):
-        return content
-    return [{"type": "text", "text": part["text"]} for part in content]
+    if isinstance(parts, str):
+        return parts
+    return parts[0]["text"] if len(parts) == 1 else [{"type": "text", "text": part["text"]} for part in parts]
 
 
-def _event(kind: str, **fields: Any) -> bytes:
-    return encode_event(msgspec.json.encode({"type": kind, **fields}), kind.encode())
+def _call(call_id: str, name: str, arguments: str) -> Fields:
+    return {"id": call_id, "type": "function", "function": {"name": name, "arguments": arguments}}
 
 
-class StreamTranslator(Continuation):
-    system_field: ClassVar[str]
-    messages_field: ClassVar[str]
-    renamed: ClassVar[dict[str, str]]
-
-    def __init__(self, request: InferenceRequest, reader: Reader) -> None:
-        super().__init__(request, reader)
-        self.endpoint = CHAT
-        self._opening, self._last = fields_of(reader.opening_event), fields_of(reader.token_event)
-        self._finish_reason: str | None = None
-        self._stop_string: object = None
-        self._usage: dict[str, Any] = {}
-
-    @classmethod
-    def can_continue(cls, request: InferenceRequest) -> bool:
-        return cls._as_chat(request) is not None
-
-    @classmethod
-    def _as_chat(cls, request: InferenceRequest) -> dict[str, Any] | None:
-        """None if the request has a field that would be lost."""
-        fields = {name: value for name, value in msgspec.json.decode(request.body).items() if value not in (None, [])}
-        system, messages = fields.pop(cls.system_field, ""), fields.pop(cls.messages_field, None)
-        chat = {cls.renamed.get(name, name): fields.pop(name) for name in (*_SAMPLING, *cls.renamed) if name in fields}
-        if isinstance(messages, str):
-            messages = [{"role": "user", "content": messages}]
-        try:
-            system = system if isinstance(system, str) else "".join(part["text"] for part in system)
-            turns = [{"role": one["role"], "content": _content(one["content"])} for one in messages]
-            unfinished = messages[-1].get("status") in ("in_progress", "incomplete")
-        except (LookupError, TypeError):
-            return None
-        if unfinished or any(value for name, value in fields.items() if name not in _HARMLESS):
-            return None
-        return chat | {"messages": [{"role": "system", "content": system}] * bool(system) + turns}
-
-    def body(self, model: str) -> bytes:
-        chat = self._as_chat(self.request) or {}
-        chat |= {"stream": True, "stream_options": {"include_usage": True}}
-        return msgspec.json.encode(chat | self._changes(chat, model))
-
-    def adopt(self, event: bytes) -> bytes:
-        chunk, text = fields_of(event), ""
-        if chunk.get("error") or chunk.get("object") == "error":
-            message = f"The backend that took over failed: {str(chunk.get('error') or chunk.get('message'))[:500]}"
-            return self.request.endpoint.reader().error_event(ApiError(502, "backend_failed", message))
-        if isinstance(chunk.get("usage"), dict):
-            self._usage = self._whole_usage(chunk["usage"])
-        for choice in chunk.get("choices") or ():
-            self._finish_reason = choice.get("finish_reason") or self._finish_reason
-            self._stop_string = choice.get("stop_reason") or self._stop_string
-            text += (choice.get("delta") or {}).get("content") or ""
-        return self._delta(text) if text else b""
-
-    def close(self, text: str, prompt_tokens: int, tokens: int) -> bytes:
-        counts = self._usage.get("prompt_tokens", prompt_tokens), self._usage.get("completion_tokens", tokens)
-        return self._closing(self.text + text, *counts)
-
-    def conclude(self, said_all: bool, usage_sent: bool, prompt_tokens: int) -> bytes:
-        self._finish_reason = self._finish_reason if said_all else "length"
-        return self.close("", prompt_tokens, self.tokens)
-
-    @abstractmethod
-    def _delta(self, text: str) -> bytes: ...
-
-    @abstractmethod
-    def _closing(self, text: str, prompt_tokens: int, tokens: int) -> bytes: ...
+def _anthropic_turns(message: Fields) -> Iterator[Fields]:
+    """Each result of a tool becomes a message of its own, before the rest."""
+    if message["role"] == "system":
+        yield from _system(message["content"])
+        return
+    blocks = message["content"]
+    turn: Fields = {"role": message["role"]}
+    texts = []
+    for block in [{"type": "text", "text": blocks}] if isinstance(blocks, str) else blocks:
+        if block["type"] == "tool_result":
+            result = block.get("content") or ""
+            result = result if isinstance(result, str) else "\n".join(part["text"] for part in result)
+            yield {"role": "tool", "tool_call_id": block["tool_use_id"], "content": result}
+        elif block["type"] == "tool_use":
+            turn.setdefault("tool_calls", []).append(_call(block["id"], block["name"], json.dumps(block["input"])))
+        elif block["type"] == "thinking":
+            turn["reasoning"] = turn.get("reasoning", "") + block["thinking"]
+        elif block["type"] != "redacted_thinking" and block["text"]:
+            texts.append(block)
+    if texts:
+        turn["content"] = _content(texts)
+    if len(turn) > 1:
+        yield turn
 
 
-class MessagesRetelling(StreamTranslator):
-    system_field, messages_field = "system", "messages"
-    renamed: ClassVar = {"max_tokens": "max_tokens", "stop_sequences": "stop"}
-
-    def _delta(self, text: str) -> bytes:
-        return _event("content_block_delta", index=self._last.get("index"), delta={"type": "text_delta", "text": text})
-
-    def _closing(self, text: str, prompt_tokens: int, tokens: int) -> bytes:
-        stop = self._stop_string if isinstance(self._stop_string, str) else None
-        reason = "max_tokens" if self._finish_reason == "length" else "stop_sequence" if stop else "end_turn"
-        usage = {"input_tokens": prompt_tokens, "output_tokens": tokens}
-        return (
-            _event("content_block_stop", index=self._last.get("index"))
-            + _event("message_delta", delta={"stop_reason": reason, "stop_sequence": stop}, usage=usage)
-            + _event("message_stop")
-        )
-
-
-class ResponsesRetelling(StreamTranslator):
-    system_field, messages_field = "instructions", "input"
-    renamed: ClassVar = {"max_output_tokens": "max_tokens", "stop": "stop"}
-
-    def _numbered(self, kind: str, *places: str, **fields: Any) -> bytes:
-        self._last["sequence_number"] = number = (self._last.get("sequence_number") or 0) + 1
-        place = {name: self._last.get(name) for name in places}
-        return _event(f"response.{kind}", sequence_number=number, **place, **fields)
-
-    def _of_part(self, kind: str, **fields: Any) -> bytes:
-        return self._numbered(kind, "item_id", "output_index", "content_index", **fields)
-
-    def _delta(self, text: str) -> bytes:
-        return self._of_part("output_text.delta", delta=text, logprobs=[])
-
-    def _closing(self, text: str, prompt_tokens: int, tokens: int) -> bytes:
-        cut = self._finish_reason == "length"
-        status = "incomplete" if cut else "completed"
-        part = {"type": "output_text", "text": text, "annotations": []}
-        item = {"type": "message", "id": self._last.get("item_id"), "role": "assistant", "content": [part]}
-        response = (self._opening.get("response") or {}) | {
-            "status": status,
-            "incomplete_details": {"reason": "max_output_tokens"} if cut else None,
-            "output": [item | {"status": status}],
-            "usage": {
-                "input_tokens": prompt_tokens,
-                "input_tokens_details": {"cached_tokens": 0},
-                "output_tokens": tokens,
-                "output_tokens_details": {"reasoning_tokens": 0},
-                "total_tokens": prompt_tokens + tokens,
-            },
-        }
-        return (
-            self._of_part("output_text.done", text=text, logprobs=[])
-            + self._of_part("content_part.done", part=part)
-            + self._numbered("output_item.done", "output_index", item=response["output"][0])
-            + self._numbered(status, response=response)
-        )
-
-
-def continuation_for(request: InferenceRequest) -> type[Continuation]:
-    kinds: dict[str, type[Continuation]] = {"/v1/messages": MessagesRetelling, "/v1/responses": ResponsesRetelling}
-    return kinds.get(request.endpoint.path, Continuation)
+def _response_turns(item: Fields) -> Iterator[Fields]:
+    match item.get("type", "message"):
+        case "message":
+            yield {"role": item["role"], "content": _content(item["content"])}
+        case "function_call":
+            yield {"role": "assistant", "tool_calls": [_call(item["call_id"], item["name"], item["arguments"])]}
+        case "function_call_output":
+            yield {"role": "tool", "tool_call_id": item["call_id"], "content": _content(item["output"])}
+        case "reasoning":
+            pass
+        case other:
+            raise Untranslatable(f"the request has an input of type {str(other)[:50]}")

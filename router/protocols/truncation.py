@@ -14,8 +14,8 @@ _BACKSLASH = ord("\\")
 _CUTS_TRIED = 13
 
 
-def abridge(body: bytes) -> tuple[bytes, int]:
-    """The text without the middles of its long strings, and how many bytes of prose, not images, that left out."""
+def truncate_long_strings(body: bytes) -> tuple[bytes, int]:
+    """The text without the middles of its long strings, and how many bytes of prose, not media, that left out."""
     kept, kept_to, prose_bytes, end = [], 0, 0, -1
     while (start := body.find(b'"', end + 1)) >= 0 and (end := _closing_quote(body, start)) >= 0:
         if end - start > 2 * _HEAD_BYTES:
@@ -23,7 +23,8 @@ def abridge(body: bytes) -> tuple[bytes, int]:
             tail = _whole(body[end - _TAIL_BYTES + cut : end] for cut in range(_CUTS_TRIED))
             kept += [body[kept_to : start + 1], head, tail]
             kept_to = end
-            prose_bytes += 0 if b";base64," in head[:100] else end - start - len(head) - len(tail)
+            is_media = b";base64," in head[:100] or b'"data"' in body[max(start - 10, 0) : start]
+            prose_bytes += 0 if is_media else end - start - len(head) - len(tail)
     return b"".join([*kept, body[kept_to:]]), prose_bytes
 
 

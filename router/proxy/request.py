@@ -1,333 +1,388 @@
-"""A request from its first try to its last.
+"""A request from its first attempt to its last.
 
-At any moment a relay waits for the scheduler, for one attempt or for a short pause before the next.
-`_release` ends that wait and frees the load; `_close` ends the relay. Every path goes through both, once.
+    QUEUED ──> (PLANNING) ──> ATTEMPTING ──> DONE          (DONE can follow any state)
+      ^ ^──────────┴──────────────┘
+      └──> PAUSED, and back, when every backend has failed once
+
+`_release` ends whatever the request is waiting for and frees its load; `_close` ends the request.
 """
 
 import asyncio
-import dataclasses
-import re
-import time
-from collections import Counter
+import logging
 from collections.abc import Callable
+from enum import Enum, auto
 
+from router.http.client import TransportError
+from router.http.events import EVENT_STREAM
 from router.http.exchange import Exchange
 from router.pool.backend import Backend
-from router.pool.pool import Pool
-from router.protocols.continuation import Continuation
-from router.protocols.endpoints import CHAT, RESPONSES, STORED_RESPONSE
+from router.protocols.endpoints import RESPONSES, Endpoint, Work
 from router.protocols.errors import ApiError, shutting_down
-from router.protocols.translation import continuation_for
-from router.proxy.attempt import Attempt
-from router.proxy.timeouts import patience_s
-from router.routing.affinity import ResponseAffinity
-from router.routing.context import RequestContext
-from router.routing.dispatch import Dispatcher
-from router.scheduling.jobs import Job, ModelRoute, Outcome, Refusal
+from router.protocols.transcript import Diverged
+from router.proxy import metering
+from router.proxy.attempt import UNBUFFERED, Attempt
+from router.proxy.attempt import State as AttemptState
+from router.proxy.failures import Failure, Fault, Reply
+from router.proxy.resumption import CannotResume, Resumption
+from router.proxy.retries import Retries, refusal_error
+from router.proxy.shared import Shared
+from router.proxy.splice import Splice
+from router.routing.context import RequestContext, RequestOutcome
+from router.scheduling.jobs import Job, Outcome, Refusal
 
-_TOO_LONG = re.compile(rb"context (length|size|window)|max_model_len|maximum model length", re.IGNORECASE)
-_NOT_HERE = 404, 405, 501
-_RETRY_RESERVE = 100.0
-_PAUSE_S = 0.05
-_SWEEP_S = 0.25
+_KEEP_ALIVE = b": keep-alive\n\n"
+_BACKENDS_FAULT = Fault.CONNECTION, Fault.ENGINE_STOPPED, Fault.SERVER_ERROR, Fault.RATE_LIMITED
 
-
-class Relays:
-    """What all relays share, and the watch for those that have stalled."""
-
-    def __init__(self, pool: Pool, dispatcher: Dispatcher, finished: Callable[[RequestContext], None]) -> None:
-        self.pool, self.dispatcher, self.finished = pool, dispatcher, finished
-        self.owners = ResponseAffinity()
-        self.open: set[Relay] = set()
-        self.streams = 0
-        """Of those open."""
-        self.counters: Counter[str] = Counter(retries=0, continuations=0, stalls=0)
-        self.retry_credit = _RETRY_RESERVE
-        self.now = time.monotonic()
-        """A coarse clock: reading the real one for every token would cost more than it is worth."""
-
-    async def watch(self) -> None:
-        while True:
-            await asyncio.sleep(_SWEEP_S)
-            self.now = time.monotonic()
-            self.retry_credit = min(self.retry_credit + 10 * _SWEEP_S, _RETRY_RESERVE)
-            since = self.now - min(self.pool.limits.stall_timeout_s, self.pool.limits.probe_timeout_s)
-            for relay in [r for r in self.open if r.attempt is not None and r.attempt.heard_at < since]:
-                relay.check_silence()
+_log = logging.getLogger(__name__)
 
 
-class Relay:
-    __slots__ = (
-        "_failures",
-        "_lacking",
-        "_last_reply",
-        "_pause",
-        "_problem",
-        "_slow",
-        "attempt",
-        "continuation",
-        "exchange",
-        "relays",
-        "ticket",
-    )
+class State(Enum):
+    """What a request is waiting for."""
 
-    def __init__(self, relays: Relays, exchange: Exchange, ticket: RequestContext) -> None:
-        self.relays, self.exchange, self.ticket = relays, exchange, ticket
+    QUEUED = auto()
+    """The scheduler has yet to choose a backend."""
+    PLANNING = auto()
+    """That backend is being asked what is needed to resume the answer there."""
+    ATTEMPTING = auto()
+    PAUSED = auto()
+    DONE = auto()
+
+
+_NEXT_STATES = {
+    State.QUEUED: {State.QUEUED, State.PLANNING, State.ATTEMPTING, State.PAUSED, State.DONE},
+    State.PLANNING: {State.ATTEMPTING, State.QUEUED, State.DONE},
+    State.ATTEMPTING: {State.QUEUED, State.DONE},
+    State.PAUSED: {State.QUEUED, State.DONE},
+    State.DONE: set(),
+}
+
+
+class ProxiedRequest:
+    """Answers one client, from as many backends as it takes."""
+
+    def __init__(
+        self, shared: Shared, exchange: Exchange, context: RequestContext, closed: Callable[["ProxiedRequest"], None]
+    ) -> None:
+        self.exchange, self.context = exchange, context
+        self.state = State.QUEUED
         self.attempt: Attempt | None = None
-        self.continuation: Continuation | None = None
-        self._failures = 0
-        self._problem = ""
-        self._last_reply: tuple[int, bytes, bytes] | None = None
-        self._lacking: tuple[Backend, ...] = ()
-        self._pause: asyncio.TimerHandle | None = None
-        self._slow = False
+        self.client_is_behind = self.has_stalled = False
+        self._shared, self._closed = shared, closed
+        self._retries: Retries | None = None
+        self._resumption: Resumption | None = None
+        self._waiting: asyncio.TimerHandle | asyncio.Task[None] | None = None
+        self._wrote_at = shared.clock()
+        self._ending = b""
+        """The last events of a stream that was cut by its backend's context, in case no larger one takes over."""
 
     def start(self) -> None:
         self.exchange.watcher = self
-        self.relays.open.add(self)
-        self.relays.streams += self.ticket.request.stream
-        self.relays.retry_credit += self.relays.pool.limits.retry_share
-        self.relays.dispatcher.submit(self.ticket.job, self._decided)
+        self._shared.dispatcher.submit(self.context.job, self._placed)
+
+    def _enter(self, state: State) -> None:
+        assert state in _NEXT_STATES[self.state], f"{self.state} cannot become {state}"
+        self.state = state
+
+    @property
+    def retries(self) -> Retries:
+        self._retries = self._retries or Retries(self._shared, self.context)
+        return self._retries
 
     # From the scheduler
 
-    def _decided(self, job: Job) -> None:
-        member = self.relays.pool.members.get(job.offer.backend) if job.offer else None
-        if job.offer is None or member is None:
-            self._release(Outcome.CANCELLED)
+    def _placed(self, job: Job) -> None:
+        request, exchange = self.context.request, self.exchange
+        if job.candidate is None:
             self._refused(job)
-            return
-        exchange, ticket = self.exchange, self.ticket
-        if self.continuation is None:
-            body = ticket.request.body_for(job.offer.model)
-            target = exchange.path + b"?" + exchange.query if exchange.query else exchange.path
+        elif (backend := self._shared.pool.backends.get(job.candidate.backend)) is None:
+            self._release(Outcome.CANCELLED)
+            self._resubmit()
+        elif self._resumption is not None:
+            self._enter(State.PLANNING)
+            self._waiting = asyncio.create_task(self._resume(self._resumption, backend, job.candidate.model))
         else:
-            body, target = self.continuation.body(job.offer.model), self.continuation.endpoint.path.encode()
-        ticket.attempts += 1
-        member.in_flight += 1
-        self.attempt = attempt = Attempt(self, member)
-        attempt.call = member.origin.request(exchange.method, target, ticket.headers, body, attempt)
-        if self._slow:
+            body = request.body_for(job.candidate.model, request.can_carry_ids and backend.engine.returns_token_ids)
+            target = exchange.path + b"?" + exchange.query if exchange.query else exchange.path
+            self._send(self._new_attempt(backend, request.endpoint, None), target, body)
+
+    async def _resume(self, resumption: Resumption, backend: Backend, model: str) -> None:
+        try:
+            plan = await resumption.plan(backend, model)
+        except Exception as error:
+            self._waiting = None
+            self._release(Outcome.CANCELLED)
+            self._could_not_plan(backend, error)
+            return
+        self._waiting = None
+        attempt = self._new_attempt(backend, plan.endpoint, Splice(plan, resumption.writer))
+        if plan.ready_events:
+            attempt.job.untimed = True
+            attempt.on_head(200, [(b"content-type", b"text/event-stream")])
+            attempt.on_end(plan.ready_events)
+        else:
+            self._send(attempt, plan.endpoint.path.encode(), plan.body)
+
+    def _could_not_plan(self, backend: Backend, error: Exception) -> None:
+        if isinstance(error, TransportError):
+            self._retry(Failure(Fault.CONNECTION, f"failed: {error}"), backend, self.context.job)
+            return
+        if not isinstance(error, CannotResume):
+            _log.error("an answer could not be resumed", exc_info=error)
+        self.retries.obstacle = str(error) if isinstance(error, CannotResume) else "the router failed; see its log"
+        self.retries.unfit.add(backend.name)
+        self._resubmit()
+
+    def _new_attempt(self, backend: Backend, endpoint: Endpoint, splice: Splice | None) -> Attempt:
+        self._enter(State.ATTEMPTING)
+        self.context.attempts += 1
+        reader = endpoint.reader(hide_ids=splice is not None or self.context.request.can_carry_ids)
+        self.attempt = Attempt(self, backend, self.context.job, reader, splice, self._shared.clock)
+        return self.attempt
+
+    def _send(self, attempt: Attempt, target: bytes, body: bytes) -> None:
+        attempt.call = attempt.backend.origin.request(self.exchange.method, target, self.context.headers, body, attempt)
+        if self.client_is_behind:
             self.client_is_slow(True)
 
     def _refused(self, job: Job) -> None:
-        if job.refusal in (Refusal.QUEUE_FULL, Refusal.WAITED_TOO_LONG):
-            cause = "its queue is full" if job.refusal is Refusal.QUEUE_FULL else "no place came free in time"
-            self._give_up(ApiError(503, "overloaded", f"The pool is overloaded: {cause}.", None, job.retry_after_s))
-        elif job.offer is not None or (self._route(job.route.name) not in (job.route, None) and not job.route.pinned):
-            self._resubmit(job.excluded)
-        elif self._problem and self._last_reply is None and self._may_try_again():
-            # Every backend has failed once, perhaps only by a dropped connection.
-            pause_s = _PAUSE_S * 2**self._failures
-            self._pause = asyncio.get_running_loop().call_later(pause_s, self._resubmit, frozenset())
-        elif self._problem:
-            self._give_up(self._backend_error())
+        self._release(Outcome.CANCELLED)
+        if job.refusal is not Refusal.NO_BACKEND or self._retries is None or self._retries.last is None:
+            self._end_in_error(refusal_error(job, self._shared), "refused")
+        elif (pause_s := self._retries.pause_s()) is None:
+            self._give_up()
         else:
-            members = [self.relays.pool.members.get(offer.backend) for offer in job.route.offers[:5]]
-            states = "; ".join(f"{m.name}: {m.problem or m.state.replace('up', 'slow link')}" for m in members if m)
-            message = f"No backend for {job.route.name!r} is available ({states})."
-            self._give_up(ApiError(503, "no_backend", message, None, job.retry_after_s))
+            self._enter(State.PAUSED)
+            self._waiting = asyncio.get_running_loop().call_later(pause_s, self._resubmit, True)
 
-    def _route(self, name: str) -> ModelRoute | None:
-        return self.relays.pool.route(name, (self.continuation or self.ticket.request).endpoint.path)
-
-    def _resubmit(self, excluded: frozenset[str]) -> None:
-        before, request = self.ticket.job, self.ticket.request
-        route = before.route if before.route.pinned else self._route(before.route.name) or before.route
-        self._pause, self.ticket.job = None, before.again(route, excluded | self._unfit(route))
-        if self.continuation is not None and request.max_tokens is not None:
-            self.ticket.job.max_tokens = request.max_tokens - self.continuation.tokens
-        self.relays.dispatcher.submit(self.ticket.job, self._decided)
-
-    def _unfit(self, route: ModelRoute) -> set[str]:
-        if self.continuation is None or self.continuation.endpoint is not CHAT:
-            return set()
-        members = self.relays.pool.members
-        return {o.backend for o in route.offers if o.backend in members and not members[o.backend].continues_chats}
+    def _resubmit(self, second_round: bool = False) -> None:
+        self._enter(State.QUEUED)
+        context, retries, self._waiting = self.context, self.retries, None
+        excluded = retries.unfit if second_round else retries.unfit | retries.excluded
+        context.job = job = context.job.again(self._shared.pool.route(context.destination), frozenset(excluded))
+        if self._resumption is not None:
+            job.prompt_tokens = context.prepaid_tokens + self._resumption.tokens
+            if context.request.max_tokens is not None:
+                job.max_tokens = max(context.request.max_tokens - self._resumption.tokens, 1)
+        self._shared.dispatcher.submit(job, self._placed)
 
     # From the attempt
 
-    def began(self, attempt: Attempt, data: bytes) -> None:
-        self._remember_owner(attempt)
-        self.ticket.status = attempt.status
-        self.exchange.begin(attempt.status, attempt.headers, data)
+    def first_token(self, attempt: Attempt) -> None:
+        self.context.first_token_at = self.context.first_token_at or attempt.heard_at
+        self._shared.dispatcher.first_token(attempt.job)
 
-    def completed(self, data: bytes) -> None:
-        attempt, sent = self._succeeded(), self.continuation
-        if sent is not None and not attempt.errored:
-            text, prompt_tokens = attempt.reader.text.decode(errors="replace"), attempt.job.prompt_tokens - sent.tokens
-            data += sent.close(text, prompt_tokens, self.ticket.output_tokens or 0)
-        self.exchange.end(data)
-        self._close("rejected" if attempt.errored else "completed")
+    def reply_begins(self, attempt: Attempt, data: bytes) -> None:
+        self._remember_response(attempt)
+        self.context.status = attempt.status
+        if self.exchange.started:
+            self.exchange.write(data)
+        else:
+            self.exchange.begin(attempt.status, attempt.headers, data)
 
-    def answered(self, body: bytes) -> None:
-        """A whole reply that is not a stream of events."""
+    def stream_ended(self, attempt: Attempt) -> None:
+        reader, hide_usage = attempt.reader, self.context.request.hides_usage
+        try:
+            if attempt.splice is None:
+                ending = reader.closing(attempt.held, hide_usage)
+            else:
+                ending = attempt.splice.close(reader, metering.whole_usage(attempt), hide_usage)
+        except Diverged as error:
+            self.failed(Failure(Fault.DIVERGED, f"could not repeat the answer: {error}"))
+            return
+        if attempt.splice is None and metering.ran_out_of_context(attempt, self.context.request):
+            self._ending = ending
+            self.failed(Failure(Fault.TOO_LONG, "ran out of context", Reply(200, attempt.headers, ending)))
+            return
+        self._succeed(attempt)
+        if attempt.splice is None and not self.exchange.started:
+            self.exchange.begin(attempt.status, attempt.headers)
+        self.exchange.end(ending)
+        self._close("completed")
+
+    def answered(self, attempt: Attempt, body: bytes) -> None:
+        if metering.ran_out_of_context(attempt, self.context.request):
+            self.failed(Failure(Fault.TOO_LONG, "ran out of context", Reply(attempt.status, attempt.headers, body)))
+            return
+        self._succeed(attempt)
+        if self.exchange.started:
+            self.exchange.end(body)
+        else:
+            self.exchange.respond(attempt.status, attempt.headers, body)
+        self._close("completed")
+
+    def failed(self, failure: Failure) -> None:
         attempt = self.attempt
         assert attempt is not None
-        if 200 <= attempt.status < 300 and self.continuation is None:
-            attempt.reader.read_whole(body)
-            self._remember_owner(attempt)
-            self._succeeded()
-            self.ticket.status = attempt.status
-            self.exchange.respond(attempt.status, attempt.headers, body)
-            self._close("completed")
+        has_shown = attempt.state is AttemptState.STREAMING and (attempt.splice is None or attempt.splice.has_added)
+        was_passing = attempt.state is AttemptState.PASSING
+        if failure.fault is Fault.CONNECTION and self._conclude(attempt, has_shown):
             return
-        status, member, job = attempt.status, attempt.member, attempt.job
-        at_fault = status == 429 or (status >= 500 and status not in _NOT_HERE)
-        self._release(Outcome.FAILED if at_fault else Outcome.CANCELLED)
-        self._problem = f"{member.name} answered {status}"
-        if self._last_reply is None or status not in _NOT_HERE:
-            self._last_reply = status, attempt.headers, body
-        if at_fault:
-            self.relays.pool.failed(member, job.route)
-            self.relays.retry_credit -= (affordable := self.relays.retry_credit >= 1)
-            self._try_elsewhere({member.name}) if affordable else self._give_up(self._backend_error())
-        elif status in _NOT_HERE:
-            self._lacking += (member,)
-            self._resubmit(job.excluded | {member.name})
-        elif status == 400 and _TOO_LONG.search(body) and job.offer and (context := job.offer.context_tokens):
-            # The prompt's size was only an estimate.
-            small = {o.backend for o in job.route.offers if (o.context_tokens or context + 1) <= context}
-            self._resubmit(job.excluded | small | {member.name})
-        else:
-            self._give_up(self._backend_error())
-
-    def broke(self, cause: str) -> None:
-        """The attempt ended without a whole reply."""
-        attempt = self._release(Outcome.FAILED)
-        assert attempt is not None
-        member = attempt.member
-        self._problem, self._last_reply = f"{member.name} failed: {cause}", None
-        self.relays.pool.failed(member, attempt.job.route)
-        self.relays.pool.suspect(member)
-        said_nothing = not attempt.job.tokens and not attempt.reader.ended
-        if not self.exchange.started or (self.continuation is not None and said_nothing):
-            self._try_elsewhere({member.name})
-        elif attempt.is_event_stream:
-            self._continue(attempt)
-        else:
+        self._release(Outcome.FAILED if failure.fault in _BACKENDS_FAULT else Outcome.CANCELLED)
+        if was_passing:
             self.exchange.abort()
             self._close("failed")
-
-    def _continue(self, attempt: Attempt) -> None:
-        ticket, request, job = self.ticket, self.ticket.request, attempt.job
-        assert job.offer is not None
-        said_all, kind = attempt.reader.ended >= request.sequences, continuation_for(request)
-        if not said_all and not (attempt.reader.plain and kind.can_continue(request)):
-            self._give_up(self._backend_error())
             return
-        self.continuation = sent = self.continuation or kind(request, attempt.reader)
-        sent.text += attempt.reader.text.decode(errors="replace")
-        tokens = attempt.reader.output_tokens or round(job.tokens)
-        sent.tokens += tokens
-        ticket.output_tokens = sent.tokens
-        if said_all or (request.max_tokens is not None and sent.tokens >= request.max_tokens):
-            self.exchange.end(sent.conclude(said_all, attempt.usage_seen, job.prompt_tokens - sent.tokens + tokens))
-            self._close("completed")
+        if has_shown:
+            self.retries.note_progress(attempt.heard_at - attempt.began_at)
+            self._prepare_resumption(attempt)
+        if failure.fault is Fault.DIVERGED and self._resumption and attempt.splice:
+            self._resumption.diverged()
+            if attempt.splice.ignored_ids and b"kv_transfer_params" in attempt.splice.plan.body:
+                attempt.backend.engine.accepts_token_ids = False
+        self._retry(failure, attempt.backend, attempt.job, has_shown)
+
+    def _prepare_resumption(self, attempt: Attempt) -> None:
+        context = self.context
+        assert attempt.job.candidate is not None
+        # Only the same model can go on, and only where the request was allowed to go in the first place.
+        context.destination = context.destination._replace(only_model=attempt.job.candidate.model)
+        try:
+            if self._resumption is not None and attempt.splice is not None:
+                self._resumption.absorb(attempt.splice, attempt.reader)
+            else:
+                self._resumption = Resumption(
+                    context.request, attempt.reader, self._shared.pool.limits.silence_timeout_s
+                )
+        except CannotResume as error:
+            self.retries.obstacle = str(error)
+
+    def _retry(self, failure: Failure, backend: Backend, job: Job, has_shown: bool = False) -> None:
+        if not self.retries.note_failure(failure, backend, job) or (has_shown and self._resumption is None):
+            self._give_up()
             return
-        self.relays.counters["continuations"] += 1
-        self._failures = 0
-        # Only the same model can go on, whatever name the request used.
-        route = self._route(job.offer.model) or job.route
-        ticket.job = dataclasses.replace(job, route=route, prompt_tokens=job.prompt_tokens + tokens)
-        self._resubmit(frozenset({attempt.member.name}))
+        if failure.fault in _BACKENDS_FAULT or has_shown:
+            self._shared.counters["continuations" if has_shown else "retries"] += 1
+        self._resubmit()
 
-    def _may_try_again(self) -> bool:
-        self._failures += 1
-        return self._failures < self.relays.pool.limits.max_attempts
-
-    def _try_elsewhere(self, excluded: set[str]) -> None:
-        if self._may_try_again():
-            self.relays.counters["retries"] += 1
-            self._resubmit(self.ticket.job.excluded | excluded)
+    def _conclude(self, attempt: Attempt, has_shown: bool) -> bool:
+        """End an answer that broke off after its last token. False if more of it was to come."""
+        reader, request, splice = attempt.reader, self.context.request, attempt.splice
+        if reader.finish_reason is None or request.endpoint.writer is None or not (has_shown or splice):
+            return False
+        if request.sequences > 1 or reader.transcript.obstacle or not (splice or reader.transcript.parts):
+            if reader.finished_sequences < request.sequences:
+                return False
+            self.stream_ended(attempt)
+        elif splice is not None:
+            self.stream_ended(attempt)
         else:
-            self._give_up(self._backend_error())
+            writer = request.endpoint.writer(reader)
+            ending = writer.close(reader.final_pieces, reader, metering.whole_usage(attempt), request.hides_usage)
+            self._succeed(attempt)
+            self.exchange.end(ending)
+            self._close("completed")
+        return True
 
-    def check_silence(self) -> None:
-        if self.attempt is None or self._slow:
+    # From the watchdog
+
+    def keep_alive(self, now: float) -> None:
+        """A comment stops a proxy in front from hanging up. It commits the status, but not the backend."""
+        attempt, exchange = self.attempt, self.exchange
+        quiet_s = now - max(self._wrote_at, attempt.wrote_at if attempt else 0.0)
+        if not self.context.request.stream or quiet_s < self._shared.pool.limits.keep_alive_s:
             return
-        silent_s = self.relays.now - self.attempt.heard_at
-        if silent_s > patience_s(self.attempt, self.ticket.request, self.relays.pool, self.relays.now):
-            self.relays.counters["stalls"] += 1
-            self.broke(f"silent for {silent_s:.0f} s")
+        if attempt is not None and attempt.state in (AttemptState.BUFFERING, AttemptState.PASSING):
+            return
+        self._wrote_at, self.context.status = now, 200
+        if exchange.started:
+            exchange.write(_KEEP_ALIVE)
+        elif attempt is not None and attempt.state is AttemptState.AWAITING_TOKEN:
+            exchange.begin(200, attempt.headers, _KEEP_ALIVE)
+        else:
+            exchange.begin(200, (attempt.headers if attempt else b"") + EVENT_STREAM + UNBUFFERED, _KEEP_ALIVE)
+
+    def can_move(self) -> bool:
+        attempt, context = self.attempt, self.context
+        assert attempt is not None and attempt.job.candidate is not None
+        if attempt.state is not AttemptState.STREAMING:
+            return self._shared.pool.has_other(attempt.job.route, attempt.backend)
+        route = self._shared.pool.route(context.destination._replace(only_model=attempt.job.candidate.model))
+        is_resumable = context.request.endpoint.writer and context.request.sequences == 1
+        if not is_resumable or attempt.reader.transcript.obstacle:
+            return False
+        return self._shared.pool.has_other(route, attempt.backend)
+
+    def stalled(self, silent_s: float) -> None:
+        self._shared.counters["stalls"] += 1
+        self.has_stalled = True
+        self.failed(Failure(Fault.CONNECTION, f"failed: silent for {silent_s:.0f} s"))
 
     # From the client
 
     def client_left(self) -> None:
         self._release(Outcome.CANCELLED)
-        self.ticket.cut_short = True
+        self.context.cut_short = True
         self._close("cancelled")
 
     def client_is_slow(self, slow: bool) -> None:
-        self._slow = slow
-        if self.attempt is not None:
-            self.attempt.job.throttled = True
-            self.attempt.heard_at = self.relays.now
+        self.client_is_behind = slow
+        if self.attempt is not None and self.attempt.call is not None:
+            self.attempt.job.untimed = True
+            self.attempt.heard_at = self._shared.clock()
             self.attempt.call.pause(slow)
 
     # Endings
 
-    def _remember_owner(self, attempt: Attempt) -> None:
-        if self.ticket.request.endpoint is RESPONSES and attempt.reader.response_id:
-            self.relays.owners.remember(attempt.reader.response_id[:256], attempt.member.name)
-
-    def _succeeded(self) -> Attempt:
-        assert self.attempt is not None
-        attempt, request = self.attempt, self.ticket.request
-        member, reader, events = attempt.member, attempt.reader, attempt.events
-        self._release(Outcome.CANCELLED if attempt.errored else Outcome.COMPLETED)
-        member.succeeded()
-        if reader.output_tokens and attempt.job.sequences == 1:
-            member.count_tokens(reader.output_tokens, events)
-        ordinary = self.continuation is None and request.previous_response is None
-        if self._lacking and ordinary and request.endpoint is not STORED_RESPONSE:
-            for other in self._lacking:
-                other.lacks.add(request.endpoint.path)
-            self.relays.pool.forget_routes()
-        return attempt
-
-    def _release(self, outcome: Outcome) -> Attempt | None:
-        attempt, self.attempt, ticket = self.attempt, None, self.ticket
-        if self._pause is not None:
-            self._pause.cancel()
-        if attempt is None:
-            self.relays.dispatcher.finish(ticket.job, outcome)
-            return None
-        attempt.call.cancel()
-        del attempt.call
-        attempt.member.in_flight -= 1
-        reader, earlier = attempt.reader, self.continuation.tokens if self.continuation else 0
-        self.relays.dispatcher.finish(attempt.job, outcome, reader.output_tokens)
-        ticket.cut_short = reader.cut_short
-        ticket.prompt_tokens = reader.prompt_tokens and max(reader.prompt_tokens - earlier, 0)
-        if reader.output_tokens or attempt.job.tokens:
-            ticket.output_tokens = earlier + (reader.output_tokens or round(attempt.job.tokens))
-        return attempt
-
-    def _backend_error(self) -> ApiError:
-        return ApiError(502, "backend_failed", f"The backend {self._problem}, and no other could take over.")
-
-    def _give_up(self, error: ApiError) -> None:
-        outcome = "failed" if self._problem else "refused"
-        if self.exchange.started:
-            self.exchange.end(self.ticket.request.endpoint.reader().error_event(error))
-        elif self._last_reply is not None:
-            self.ticket.status = self._last_reply[0]
-            outcome = "rejected" if self.ticket.status < 500 else outcome
-            self.exchange.respond(*self._last_reply)
-        else:
-            self.ticket.status = error.status
-            error.send(self.exchange)
-        self._close(outcome)
-
     def interrupt(self) -> None:
         """The router is stopping and cannot wait any longer."""
         self._release(Outcome.CANCELLED)
-        self._last_reply = None
-        self._give_up(shutting_down())
+        self._end_in_error(shutting_down(), "refused")
 
-    def _close(self, outcome: str) -> None:
-        self.relays.open.remove(self)
-        self.relays.streams -= self.ticket.request.stream
-        self.ticket.outcome, self.ticket.ended_at = outcome, time.monotonic()
-        self.relays.finished(self.ticket)
+    def _remember_response(self, attempt: Attempt) -> None:
+        if self.context.request.endpoint is RESPONSES and attempt.reader.response_id and attempt.splice is None:
+            self._shared.affinity.remember(attempt.reader.response_id[:256], attempt.backend.name)
+
+    def _succeed(self, attempt: Attempt) -> None:
+        backend = attempt.backend
+        self._remember_response(attempt)
+        self.context.status = attempt.status
+        self._release(Outcome.COMPLETED)
+        backend.succeeded()
+        metering.observe_events(attempt, self.context.request)
+        if self._retries is not None:
+            self._retries.note_success(backend, attempt.job.route)
+
+    def _release(self, outcome: Outcome) -> None:
+        attempt, self.attempt, context = self.attempt, None, self.context
+        if self._waiting is not None:
+            self._waiting.cancel()
+        if attempt is None:
+            self._shared.dispatcher.finish(context.job, outcome)
+            return
+        attempt.end()
+        self._wrote_at = max(self._wrote_at, attempt.wrote_at)
+        # The scheduler's model of an answer's time does not fit the routes that the router only passes on.
+        is_timed = context.request.endpoint.work is not Work.OTHER_GENERATION
+        self._shared.dispatcher.finish(attempt.job, outcome, attempt.reader.usage.output_tokens if is_timed else None)
+        metering.charge(attempt, context)
+
+    def _give_up(self) -> None:
+        """The client gets a backend's own last word where it can, since that says the most."""
+        last, exchange = self.retries.last, self.exchange
+        assert last is not None
+        outcome: RequestOutcome = "failed" if last.fault in _BACKENDS_FAULT[:3] else "rejected"
+        if last.reply is not None and not exchange.started:
+            self.context.status = last.reply.status
+            exchange.respond(*last.reply)
+        elif self._ending and not (self._resumption and self._resumption.has_grown):
+            exchange.end(self._ending)
+        elif last.reply and last.reply.status == 200 and last.fault is Fault.BAD_REQUEST and not self._resumption:
+            exchange.end(last.reply.body)
+        else:
+            self._end_in_error(self.retries.error(), outcome)
+            return
+        self._close("completed" if last.error is None else outcome)
+
+    def _end_in_error(self, error: ApiError, outcome: RequestOutcome) -> None:
+        if self.exchange.started:
+            self.exchange.end(self.context.request.endpoint.reader.error_event(error))
+        else:
+            self.context.status = error.status
+            error.send(self.exchange)
+        self._close(outcome)
+
+    def _close(self, outcome: RequestOutcome) -> None:
+        self._enter(State.DONE)
+        self.context.outcome, self.context.ended_at = outcome, self._shared.clock()
+        self._closed(self)
+        self._shared.accounting.end(self.context)

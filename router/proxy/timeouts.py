@@ -1,41 +1,52 @@
-"""How long a backend may say nothing. Silence is often innocent: a queue, a long prefill, a preemption."""
+"""How long a backend may say nothing.
 
-from router.pool.pool import Pool
-from router.protocols.requests import InferenceRequest
-from router.protocols.translation import continuation_for
-from router.proxy.attempt import Attempt
+Silence is often innocent: a queue, a long prefill, a parser that holds a tool call back. So an attempt is given up
+only when there is no evidence that its engine is at work on it.
+"""
 
-# In stall timeouts.
-_WHEN_IT_CANNOT_MOVE = 6
+from typing import NamedTuple
+
+from router.config.schema import Limits
+
+# In stall timeouts. A request that is moved before its first token loses its prefill, so that is done later.
+_BEFORE_THE_FIRST_TOKEN = 2
 _WHEN_UNSTREAMED = 3
+_WHEN_IT_CANNOT_MOVE = 6
 # In predicted times to the first token.
-_BEFORE_THE_FIRST_TOKEN = 10
+_PREDICTED_TTFTS = 10
 
 
-def patience_s(attempt: Attempt, request: InferenceRequest, pool: Pool, now: float) -> float:
-    member, job, stall_s = attempt.member, attempt.job, pool.limits.stall_timeout_s
-    if member.problem and now - member.heard_at > pool.limits.probe_timeout_s:
-        return 0.0 if job.streaming else stall_s
-    if job.tokens:
-        # Whether it can move is dear to find out, and does not matter sooner.
-        movable = now - attempt.heard_at > stall_s and _can_move(attempt, request, pool)
-        return stall_s if movable else _WHEN_IT_CANNOT_MOVE * stall_s
-    frozen = now - member.heard_at > stall_s
-    if not job.excluded and _seems_stuck(attempt, frozen) and pool.has_other(job.route, member):
-        least_s = stall_s if job.streaming else _WHEN_UNSTREAMED * stall_s
-        return max(least_s, _BEFORE_THE_FIRST_TOKEN * job.predicted_ttft_s)
-    return pool.limits.silence_timeout_s
+class Evidence(NamedTuple):
+    """What is known of one silent attempt."""
+
+    streaming: bool
+    has_tokens: bool
+    can_move: bool
+    """Another backend is up, and could take over."""
+    was_moved: bool
+    may_withhold: bool
+    """The request has tools or hidden reasoning."""
+    predicted_ttft_s: float
+    backend_down: bool
+    """It fails its probes or is asleep, and shows no progress."""
+    engine_working: bool | None
+    """On tokens that no stream shows, or on a queue that this request may be in. None if it has no metrics."""
 
 
-def _can_move(attempt: Attempt, request: InferenceRequest, pool: Pool) -> bool:
-    route = attempt.job.offer and pool.route(attempt.job.offer.model, request.endpoint.path)
-    elsewhere = route and pool.has_other(route, attempt.member)
-    return bool(elsewhere and attempt.reader.plain and continuation_for(request).can_continue(request))
-
-
-def _seems_stuck(attempt: Attempt, frozen: bool) -> bool:
-    """`frozen`: the backend has shown no progress on any request."""
-    load = attempt.member.load
-    if attempt.job.streaming:
-        return frozen or (load is not None and not load.waiting)
-    return frozen and load is not None and load.generated_tokens_total is not None
+def timeout_s(evidence: Evidence, limits: Limits) -> float:
+    """The silence after which the attempt is given up."""
+    stall_s, longest_s = limits.stall_timeout_s, limits.silence_timeout_s
+    if not evidence.backend_down:
+        may_be_silent = evidence.may_withhold or not evidence.streaming
+        if evidence.engine_working or (evidence.engine_working is None and may_be_silent):
+            return longest_s
+    if evidence.has_tokens:
+        if not evidence.can_move:
+            return stall_s if evidence.backend_down and not evidence.may_withhold else _WHEN_IT_CANNOT_MOVE * stall_s
+        return 0.0 if evidence.backend_down else stall_s
+    prefill_s = _PREDICTED_TTFTS * evidence.predicted_ttft_s
+    # If it was as silent elsewhere, the cause is more likely its prompt than two backends.
+    if evidence.was_moved or not evidence.can_move:
+        return max(_WHEN_IT_CANNOT_MOVE * stall_s, prefill_s) if evidence.backend_down else longest_s
+    stalls = _BEFORE_THE_FIRST_TOKEN if evidence.streaming or evidence.backend_down else _WHEN_UNSTREAMED
+    return max(stalls * stall_s, prefill_s)

@@ -1,129 +1,203 @@
-"""From the bytes of an inference request to a ticket with a job for the scheduler."""
+"""From the bytes of an inference request to a job for the scheduler.
+
+Every request takes the same steps, in this order: it is read, gathered into a batch, given a destination and a
+class, forecast, and handed back to its frontend. A step that would hold up the loop is done aside.
+"""
 
 import asyncio
 import hashlib
-from collections.abc import Mapping
-from typing import Any
-
-from msgspec import Struct
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 from router.config.schema import AUTO
-from router.http.exchange import Exchange
-from router.protocols.endpoints import STORED_RESPONSE, Endpoint
+from router.pool.pool import Pool
+from router.pool.routes import Destination
+from router.protocols.endpoints import Endpoint, Work
 from router.protocols.errors import ApiError
-from router.protocols.requests import InferenceRequest, inflate, parse_request
-from router.proxy.request import Relays
+from router.protocols.requests import InferenceRequest
+from router.routing.affinity import ResponseAffinity
+from router.routing.batching import AdmissionBatcher
 from router.routing.context import RequestContext
 from router.routing.forecasts import Forecaster
 from router.routing.tenants import Tenant
-from router.scheduling.jobs import Job, ModelRoute
+from router.scheduling.jobs import Job
 from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
 from router.scheduling.state.prefix import prefix_keys
 
-_LARGEST_INLINE_BYTES = 256 << 10
+_LARGEST_INLINE_BYTES = 512 << 10
 _LEAST_TELLING_TOKENS = 50
-_FORWARDED = (b"anthropic-version", b"anthropic-beta", b"openai-beta", b"traceparent", b"tracestate", b"user-agent")
+_MODEL_REFRESH_S = 0.5
+_ALWAYS_FORWARDED = (
+    b"user-agent traceparent tracestate anthropic-version anthropic-beta openai-beta x-session-id x-vllm-priority "
+    b"x-data-parallel-rank endpoint-load-metrics-format"
+).split()
 
 
-class _Read(Struct):
-    request: InferenceRequest
-    fields: dict[str, Any]
-    prefix: tuple[int, ...]
+class Client(Protocol):
+    """A frontend's side of one request. It gets exactly one of `admitted` and `refused`, unless it has left."""
+
+    @property
+    def has_left(self) -> bool: ...
+
+    def admitted(self, context: RequestContext) -> None: ...
+
+    def refused(self, error: Exception) -> None: ...
+
+
+@dataclass(slots=True, eq=False)
+class Arrival:
+    """A request that has yet to be admitted."""
+
+    endpoint: Endpoint
+    body: bytes
+    headers: Mapping[bytes, bytes]
+    tenant: Tenant
+    request_id: bytes
+    client: Client
+    request: InferenceRequest | None = None
+    """Once it has been read. A frontend sets it for a route without a body."""
+    models_refreshed: bool = False
 
 
 class Admission:
-    def __init__(self, relays: Relays, learning: Forecaster) -> None:
+    """Takes an `Arrival`, and gives its client a `RequestContext` or an error."""
+
+    def __init__(
+        self, pool: Pool, forecaster: Forecaster, affinity: ResponseAffinity, streams_are_open: Callable[[], bool]
+    ) -> None:
         self.classes: Mapping[str, ServiceClass] = BUILT_IN_CLASSES
-        self._relays, self._pool, self.learning = relays, relays.pool, learning
+        self._pool, self._forecaster, self._affinity = pool, forecaster, affinity
+        self._batcher: AdmissionBatcher[Arrival] = AdmissionBatcher(self._admit, streams_are_open)
+        self._forwarded = frozenset(_ALWAYS_FORWARDED)
+        self._tasks: set[asyncio.Task[None]] = set()
         self._token_scale = 1.0
         """Real prompt tokens per estimated one."""
 
-    def is_quick(self, exchange: Exchange) -> bool:
-        """Whether `admit` may run on the loop. If not, use `admit_slowly`."""
-        small = len(exchange.body) <= _LARGEST_INLINE_BYTES and b"content-encoding" not in exchange.headers
-        return small and not self.learning.is_slow
+    def forward_headers(self, names: Sequence[str]) -> None:
+        self._forwarded = frozenset((*_ALWAYS_FORWARDED, *(name.lower().encode() for name in names)))
 
-    def admit(
-        self, exchange: Exchange, endpoint: Endpoint, caller: Tenant, request_id: bytes
-    ) -> tuple[RequestContext, dict[str, Any]]:
-        """With the request's fields, from which the ticket has yet to get its forecast."""
-        read = self._read(exchange, endpoint)
-        return self._ticket(exchange, read, caller, request_id), read.fields
+    def submit(self, arrival: Arrival) -> None:
+        if len(arrival.body) > _LARGEST_INLINE_BYTES or b"content-encoding" in arrival.headers:
+            self._aside(arrival, asyncio.to_thread(self._read, arrival), lambda: self._batcher.add(arrival, 0))
+        else:
+            self._batcher.add(arrival, len(arrival.body))
 
-    async def admit_slowly(
-        self, exchange: Exchange, endpoint: Endpoint, caller: Tenant, request_id: bytes
-    ) -> RequestContext:
-        read = await asyncio.to_thread(self._read, exchange, endpoint)
-        ticket = self._ticket(exchange, read, caller, request_id)
-        await self.learning.forecast_in_time(ticket, read.fields)
-        return ticket
+    def _aside(self, arrival: Arrival, step: Awaitable[object], next_step: Callable[[], None]) -> None:
+        async def run() -> None:
+            try:
+                await step
+                next_step()
+            except Exception as error:
+                arrival.client.refused(error)
 
-    def admit_stored(self, exchange: Exchange, response_id: str, caller: Tenant, request_id: bytes) -> RequestContext:
-        request = InferenceRequest(STORED_RESPONSE, b"", {"previous_response_id": response_id})
-        return self._ticket(exchange, _Read(request, {}, ()), caller, request_id)
+        self._tasks.add(task := asyncio.create_task(run()))
+        task.add_done_callback(self._tasks.discard)
 
-    def _read(self, exchange: Exchange, endpoint: Endpoint) -> _Read:
-        limits = self._pool.limits
-        body, exchange.body = exchange.body, b""
-        if encoding := exchange.headers.get(b"content-encoding"):
-            body = inflate(body, encoding, limits.max_body_bytes)
-        body = body.removeprefix(b"\xef\xbb\xbf")
-        fields, missing_bytes = parse_request(body, limits)
-        request = InferenceRequest(endpoint, body, fields)
-        prompt = request.measure_prompt(fields, missing_bytes)
-        cached = self._pool.scheduler.policy.needs_forecasts and endpoint.generates
-        return _Read(request, fields, prefix_keys(prompt) if cached else ())
+    def _read(self, arrival: Arrival) -> InferenceRequest:
+        if arrival.request is None:
+            body, arrival.body = arrival.body, b""
+            arrival.request = InferenceRequest.read(arrival.endpoint, body, arrival.headers, self._pool.limits)
+        return arrival.request
 
-    def _ticket(self, exchange: Exchange, read: _Read, caller: Tenant, request_id: bytes) -> RequestContext:
-        request, headers = read.request, exchange.headers
-        route = self._route(request)
-        class_name = self._class_name(headers.get(b"x-argus-class"), route.name, caller)
-        ticket = RequestContext(request, caller, class_name, request_id)
-        # A digest, since what is learned per client is stored.
-        user = hashlib.sha256(request.user.encode()).hexdigest()[:16] if request.user else ""
-        ticket.client = caller.name + user
-        ticket.headers = b"content-type: application/json\r\nx-request-id: %b\r\n" % request_id
-        for name in _FORWARDED:
-            if name in headers:
-                ticket.headers += b"%b: %b\r\n" % (name, headers[name])
-        ticket.job = Job(
-            route,
-            round(request.prompt_tokens * self._token_scale),
-            self.classes[class_name],
+    def _admit(self, arrivals: list[Arrival]) -> None:
+        contexts = {}
+        for arrival in arrivals:
+            try:
+                if not arrival.client.has_left and (context := self._context(arrival)):
+                    contexts[arrival] = context
+            except Exception as error:
+                arrival.client.refused(error)
+        if self._forecaster.is_slow:
+            for arrival, context in contexts.items():
+                self._forecast_aside(arrival, context)
+            return
+        self._forecaster.forecast(contexts.values())
+        for arrival, context in contexts.items():
+            self._hand_over(arrival, context)
+
+    def _forecast_aside(self, arrival: Arrival, context: RequestContext) -> None:
+        self._aside(arrival, self._forecaster.forecast_in_time(context), lambda: self._hand_over(arrival, context))
+
+    def _hand_over(self, arrival: Arrival, context: RequestContext) -> None:
+        context.request.forget_fields()
+        try:
+            if not arrival.client.has_left:
+                arrival.client.admitted(context)
+        except Exception as error:
+            arrival.client.refused(error)
+
+    def _context(self, arrival: Arrival) -> RequestContext | None:
+        """None if the request has to come back later."""
+        request, headers, tenant = self._read(arrival), arrival.headers, arrival.tenant
+        if (destination := self._destination(request)) is None:
+            if arrival.models_refreshed:
+                raise self._unknown_model(request.model or AUTO)
+            # An adapter that was loaded a moment ago must work at once.
+            arrival.models_refreshed = True
+            self._aside(arrival, self._pool.refresh_models(_MODEL_REFRESH_S), lambda: self._batcher.add(arrival, 0))
+            return None
+        class_name = self._class_name(headers.get(b"x-argus-class"), destination, tenant)
+        job = Job(
+            route=self._pool.route(destination),
+            prompt_tokens=round(request.prompt_tokens * self._token_scale),
+            service_class=self.classes[class_name],
             max_tokens=request.max_tokens,
             sequences=request.sequences,
             prompts=request.prompts,
-            streaming=request.stream,
-            uses_engine=request.endpoint.uses_engine,
+            streaming=request.stream and request.endpoint.generates,
+            uses_engine=request.endpoint.work is not Work.NONE,
             request_bytes=len(request.body),
-            prefix=read.prefix,
-            tenant=caller.name,
+            prefix=self._prefix(request, destination),
+            tenant=tenant.name,
         )
-        return ticket
+        lines = [b"content-type: %b\r\nx-request-id: %b\r\n" % (request.content_type, arrival.request_id)]
+        lines += [b"%b: %b\r\n" % (name, headers[name]) for name in self._forwarded.intersection(headers)]
+        # A digest, since what is learned per user is stored.
+        user = hashlib.sha256(request.user.encode(errors="replace")).hexdigest()[:16] if request.user else ""
+        return RequestContext(
+            request, tenant, destination, job, class_name, arrival.request_id, b"".join(lines), tenant.name + user
+        )
 
-    def _route(self, request: InferenceRequest) -> ModelRoute:
-        name, path, pool = request.model or AUTO, request.endpoint.path, self._pool
-        owner = request.previous_response and self._relays.owners.known.get(request.previous_response)
-        if route := (owner and pool.route(name, path, owner)) or pool.route(name, path):
-            return route
-        unheard = [f"{m.name}: {m.problem}" for m in pool.members.values() if not m.models]
-        if len(unheard) == len(pool.members) or name in pool.aliases:
+    def _destination(self, request: InferenceRequest) -> Destination | None:
+        """The only place that decides where a prompt may go."""
+        destination = self._pool.destination(request.model or AUTO, request.endpoint.path)
+        if destination is None:
+            return None
+        if holder := request.previous_response and self._affinity.known.get(request.previous_response):
+            pinned = destination._replace(only_backend=holder)
+            return pinned if self._pool.route(pinned).candidates else destination
+        return destination
+
+    def _prefix(self, request: InferenceRequest, destination: Destination) -> tuple[int, ...]:
+        if not (self._pool.scheduler.policy.needs_forecasts and request.endpoint.generates):
+            return ()
+        # An adapter has a cache of its own, where an alias shares its model's.
+        models = destination.alias.models if destination.alias else (destination.name,)
+        adapter = next(filter(self._pool.adapters.__contains__, models), "")
+        return prefix_keys(b"".join(request.prompt.segments), adapter.encode() + request.prompt.salt)
+
+    def _unknown_model(self, name: str) -> ApiError:
+        backends = self._pool.backends.values()
+        unheard = [f"{backend.name}: {backend.problem}" for backend in backends if not backend.models]
+        if len(unheard) == len(backends):
             cause = "; ".join(unheard[:5]) or "the pool has none that matches"
-            raise ApiError(503, "no_backend", f"No backend for {name[:200]!r} is available ({cause}).", None, 1)
-        message = f"The model {name[:200]!r} does not exist. Served: {', '.join(list(pool.model_cards())[:20])}."
+            return ApiError(503, "no_backend", f"No backend for {name[:200]!r} is available ({cause}).", None, 1)
+        message = f"The model {name[:200]!r} does not exist. Served: {', '.join(list(self._pool.model_cards())[:20])}."
         if unheard:
             message += f" {len(unheard)} of the backends have not listed their models yet."
-        raise ApiError(404, "model_not_found", message, "model")
+        return ApiError(404, "model_not_found", message, "model")
 
-    def _class_name(self, header: bytes | None, model: str, caller: Tenant) -> str:
-        alias = self._pool.aliases.get(model)
-        name = header.decode(errors="replace") if header else (alias and alias.service_class) or caller.service_class
+    def _class_name(self, header: bytes | None, destination: Destination, tenant: Tenant) -> str:
+        alias = self._pool.aliases.get(destination.name)
+        name = header.decode(errors="replace") if header else (alias and alias.service_class) or tenant.service_class
         if name and name not in self.classes:
             message = f"x-argus-class: unknown class {name[:100]!r}. Use one of {', '.join(self.classes)}."
             raise ApiError(400, "unknown_class", message)
         return name or "balanced"
 
-    def observe(self, ticket: RequestContext) -> None:
-        estimated = ticket.request.prompt_tokens
-        if ticket.prompt_tokens and estimated >= _LEAST_TELLING_TOKENS:
-            self._token_scale += 0.05 * (min(max(ticket.prompt_tokens / estimated, 0.3), 3.0) - self._token_scale)
+    def observe(self, context: RequestContext) -> None:
+        """Learn from a finished request how many tokens the pool's models make of a text."""
+        estimated = context.request.prompt_tokens
+        if context.prompt_tokens and estimated >= _LEAST_TELLING_TOKENS and not context.request.has_media:
+            self._token_scale += 0.05 * (min(max(context.prompt_tokens / estimated, 0.3), 3.0) - self._token_scale)

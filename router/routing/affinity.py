@@ -7,7 +7,7 @@ _MOST_UNSHARED = 4096
 
 
 class ResponseAffinity:
-    """A hint only: for an id that is not here, backends are tried until one does not say 404."""
+    """By response id. For one that is not here, backends are tried until one does not say 404."""
 
     def __init__(self) -> None:
         self.known: OrderedDict[str, str] = OrderedDict()

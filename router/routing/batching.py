@@ -6,33 +6,35 @@ A batch shares the predictor's calls, and open streams flow between two batches.
 import asyncio
 from collections import deque
 from collections.abc import Callable
-
-from router.http.exchange import Exchange
-from router.proxy.request import Relays
+from typing import Generic, TypeVar
 
 _MOST_REQUESTS = 32
 _MOST_BESIDE_STREAMS = 6
 _MOST_BYTES = 256 << 10
 
+T = TypeVar("T")
 
-class AdmissionBatcher:
-    def __init__(self, relays: Relays, admit: Callable[[list[Exchange]], None]) -> None:
+
+class AdmissionBatcher(Generic[T]):
+    """Calls `admit` with what has been added, in batches that are smaller while `streams_are_open`."""
+
+    def __init__(self, admit: Callable[[list[T]], None], streams_are_open: Callable[[], bool]) -> None:
         self._loop = asyncio.get_running_loop()
-        self._relays, self._admit = relays, admit
-        self._backlog: deque[Exchange] = deque()
+        self._admit, self._streams_are_open = admit, streams_are_open
+        self._backlog: deque[tuple[T, int]] = deque()
 
-    def add(self, exchange: Exchange) -> None:
+    def add(self, request: T, unread_bytes: int) -> None:
         if not self._backlog:
             self._loop.call_soon(self._turn)
-        self._backlog.append(exchange)
+        self._backlog.append((request, unread_bytes))
 
     def _turn(self) -> None:
-        batch, size = list[Exchange](), 0
-        most = _MOST_BESIDE_STREAMS if self._relays.streams else _MOST_REQUESTS
+        batch, size = list[T](), 0
+        most = _MOST_BESIDE_STREAMS if self._streams_are_open() else _MOST_REQUESTS
         while self._backlog and len(batch) < most and size < _MOST_BYTES:
-            if not (exchange := self._backlog.popleft()).finished:
-                batch.append(exchange)
-                size += len(exchange.body)
+            request, unread_bytes = self._backlog.popleft()
+            batch.append(request)
+            size += unread_bytes
         if self._backlog:
             self._loop.call_soon(self._turn)
         self._admit(batch)

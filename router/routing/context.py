@@ -1,53 +1,56 @@
 """A request from its admission to its record."""
 
 import time
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 from predictor import Estimate
+from router.pool.routes import Destination
 from router.protocols.requests import InferenceRequest
 from router.routing.tenants import Tenant
 from router.scheduling.jobs import Job
 
+RequestOutcome = Literal["", "completed", "rejected", "cancelled", "refused", "failed"]
+"""Rejected by the backend, cancelled by the client, or refused by the router. Empty while the request is open."""
 
+
+class Charge(NamedTuple):
+    """The work that one backend did for a request. A resumed answer has several."""
+
+    backend: str
+    model: str
+    prompt_tokens: int
+    output_tokens: int
+    cost: float
+
+
+@dataclass(slots=True, eq=False)
 class RequestContext:
-    __slots__ = (
-        "arrived_at",
-        "attempts",
-        "caller",
-        "charged_tokens",
-        "class_name",
-        "client",
-        "cut_short",
-        "ended_at",
-        "estimate",
-        "first_token_at",
-        "headers",
-        "job",
-        "outcome",
-        "output_tokens",
-        "prompt_tokens",
-        "request",
-        "request_id",
-        "span",
-        "status",
-    )
+    """Everything that the router knows of one request."""
 
+    request: InferenceRequest
+    tenant: Tenant
+    destination: Destination
     job: Job
-    """The latest try."""
-
-    def __init__(self, request: InferenceRequest, caller: Tenant, class_name: str, request_id: bytes) -> None:
-        self.request, self.caller, self.class_name, self.request_id = request, caller, class_name, request_id
-        self.estimate: Estimate | None = None
-        self.headers = b""
-        """For the backend."""
-        self.span: object = None
-        self.arrived_at = time.monotonic()
-        self.first_token_at: float | None = None
-        self.ended_at = 0.0
-        self.attempts = self.status = self.charged_tokens = 0
-        self.client = ""
-        """Whose habits the predictor learns."""
-        self.cut_short = False
-        self.prompt_tokens: int | None = None
-        self.output_tokens: int | None = None
-        self.outcome = ""
-        """completed, rejected (by the backend), cancelled, refused (by the router) or failed."""
+    """The latest attempt's."""
+    class_name: str
+    request_id: bytes
+    headers: bytes
+    """For the backend."""
+    user: str
+    """Whose habits the predictor learns."""
+    estimate: Estimate | None = None
+    span: object = None
+    arrived_at: float = field(default_factory=time.monotonic)
+    first_token_at: float | None = None
+    ended_at: float = 0.0
+    attempts: int = 0
+    status: int = 0
+    prepaid_tokens: int = 0
+    """What the tenant's limit was charged at admission."""
+    cut_short: bool = False
+    prompt_tokens: int | None = None
+    output_tokens: int | None = None
+    """Of the answer as the client got it."""
+    charges: list[Charge] = field(default_factory=list)
+    outcome: RequestOutcome = ""

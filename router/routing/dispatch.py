@@ -8,8 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from router.scheduling.jobs import Job, Outcome
+from router.scheduling.placement import OpenSlot
 from router.scheduling.scheduler import TICK_S, Scheduler
-from router.scheduling.slotting import OpenSlot
 
 # Requests × backends. Smaller slots take less time to solve than to hand to a thread.
 _LARGEST_INLINE_SLOT = 128
@@ -70,7 +70,7 @@ class Dispatcher:
 
     def _dispatch(self) -> None:
         self._scheduled = False
-        slot = self.scheduler.open_slot(time.monotonic(), together=self._solver_credit_s > 0)
+        slot = self.scheduler.open_slot(time.monotonic(), use_solver=self._solver_credit_s > 0)
         if slot is None:
             self._announce()
         elif slot.size <= _LARGEST_INLINE_SLOT:

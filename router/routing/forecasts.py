@@ -6,13 +6,13 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from predictor import Estimate, Predictor, Prompt
 from predictor.recording import Recorder
 from router.config.schema import PredictorSettings
-from router.forecasting import brief
+from router.errors import is_worth_logging
 from router.routing.context import RequestContext
+from router.scheduling.jobs import Forecast, Job
 from router.scheduling.scheduler import Scheduler
 
 # Learning takes at most a turn in every pause, so about a fiftieth of the core.
@@ -22,7 +22,24 @@ _TURN_S = 0.001
 _log = logging.getLogger(__name__)
 
 
+def attach_forecasts(job: Job, estimate: Estimate, scheduler: Scheduler) -> None:
+    """Gives the job a forecast for each model that may answer. Quality is judged only where it can differ."""
+    groups = scheduler.backends.candidates(job.route).groups
+    if any(group.example.spec.task_quality for group in groups):
+        job.task = estimate.task
+    job.forecasts = {
+        model: Forecast(
+            *estimate.length(model),
+            estimate.quality_shift(example.spec.quality_for(job.task)) if len(groups) > 1 else 0.0,
+        )
+        for model, example in groups
+    }
+    estimate.forget_prompt()
+
+
 class Forecaster:
+    """Predicts each request's answer, and learns from those that finish."""
+
     def __init__(self, settings: PredictorSettings, scheduler: Scheduler) -> None:
         self.settings = settings
         self.counters: Counter[str] = Counter(failed=0, late=0)
@@ -36,47 +53,49 @@ class Forecaster:
     def is_slow(self) -> bool:
         return self.predictor is not None and self.predictor.contextual
 
-    def forecast(self, requests: Iterable[tuple[RequestContext, dict[str, Any]]]) -> None:
+    def forecast(self, contexts: Iterable[RequestContext]) -> None:
         """If this fails, the scheduler uses the mean of recent answers."""
         if self.predictor is None:
             return
         try:
-            prompts = {one: Prompt.from_request(fields) for one, fields in requests if one.request.endpoint.generates}
+            prompts = {
+                one: Prompt.from_request(one.request.fields) for one in contexts if one.request.endpoint.generates
+            }
             if prompts:
-                estimates = self.predictor.predict_many(list(prompts.values()), [one.client for one in prompts])
-                for ticket, estimate in zip(prompts, estimates, strict=True):
-                    self._brief(ticket, estimate)
+                estimates = self.predictor.predict_many(list(prompts.values()), [one.user for one in prompts])
+                for context, estimate in zip(prompts, estimates, strict=True):
+                    self._attach(context, estimate)
         except Exception:
             self._failed()
 
-    async def forecast_in_time(self, ticket: RequestContext, fields: dict[str, Any]) -> None:
-        if self.predictor is not None and ticket.request.endpoint.generates:
+    async def forecast_in_time(self, context: RequestContext) -> None:
+        if self.predictor is not None and context.request.endpoint.generates:
             try:
-                prompt, deadline_s = Prompt.from_request(fields), self.settings.deadline_ms / 1000
-                self._brief(ticket, await self.predictor.predict_within(prompt, ticket.client, deadline_s))
+                prompt, deadline_s = Prompt.from_request(context.request.fields), self.settings.deadline_ms / 1000
+                self._attach(context, await self.predictor.predict_within(prompt, context.user, deadline_s))
             except Exception:
                 self._failed()
 
-    def _brief(self, ticket: RequestContext, estimate: Estimate) -> None:
+    def _attach(self, context: RequestContext, estimate: Estimate) -> None:
         self.counters["late"] += estimate.late
-        estimate.max_tokens = ticket.request.max_tokens
-        brief(ticket.job, estimate, self._scheduler)
-        ticket.estimate = estimate
+        estimate.max_tokens = context.request.max_tokens
+        attach_forecasts(context.job, estimate, self._scheduler)
+        context.estimate = estimate
 
     def _failed(self) -> None:
         self.counters["failed"] += 1
-        if self.counters["failed"].bit_count() == 1:
+        if is_worth_logging(self.counters["failed"]):
             _log.exception("the predictor failed, so requests are routed without it")
 
-    def observe(self, ticket: RequestContext) -> None:
-        offer, request = ticket.job.offer, ticket.request
-        if not ticket.output_tokens or offer is None or ticket.outcome not in ("completed", "cancelled"):
+    def observe(self, context: RequestContext) -> None:
+        candidate, request = context.job.candidate, context.request
+        if not context.output_tokens or candidate is None or context.outcome not in ("completed", "cancelled"):
             return
-        tokens = max(ticket.output_tokens // request.sequences, 1)
-        if self.predictor is not None and ticket.estimate is not None and self.settings.learn:
-            self.predictor.observe(ticket.estimate, offer.model, tokens, ticket.cut_short)
+        tokens = max(context.output_tokens // request.sequences, 1)
+        if self.predictor is not None and context.estimate is not None and self.settings.learn:
+            self.predictor.observe(context.estimate, candidate.model, tokens, context.cut_short)
         if self._recorder is not None and request.endpoint.generates:
-            self._recorder.record(request.body, offer.model, tokens, ticket.cut_short)
+            self._recorder.record(request.body, candidate.model, tokens, context.cut_short)
 
     async def learn(self) -> None:
         while self.predictor is not None:

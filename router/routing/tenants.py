@@ -1,6 +1,5 @@
 """Who is calling, and how much they may ask."""
 
-import binascii
 import hashlib
 import hmac
 import time
@@ -8,7 +7,6 @@ from collections.abc import Sequence
 from math import inf
 
 from router.config.schema import ApiKey
-from router.http.exchange import Exchange
 from router.protocols.errors import ApiError
 
 
@@ -29,6 +27,18 @@ class TokenBucket:
         self.spend(0.0)
         return max(self._used + 1 - self.per_minute, 0.0) * 60 / self.per_minute
 
+    def headers(self, unit: bytes) -> bytes:
+        """OpenAI's `x-ratelimit-*`, if there is a limit."""
+        if self.per_minute is None:
+            return b""
+        self.spend(0.0)
+        values = {
+            b"limit": b"%d" % self.per_minute,
+            b"remaining": b"%d" % max(self.per_minute - self._used, 0),
+            b"reset": b"%.3fs" % (self._used * 60 / self.per_minute),
+        }
+        return b"".join(b"x-ratelimit-%b-%b: %b\r\n" % (name, unit, value) for name, value in values.items())
+
     def spend(self, amount: float, own: bool = True) -> None:
         self.spent += amount * own
         now = time.monotonic()
@@ -37,12 +47,17 @@ class TokenBucket:
 
 
 class Tenant:
+    """The holder of one API key."""
+
     def __init__(self, name: str = "") -> None:
         self.name = name
         self.service_class: str | None = None
         self.admin = False
         self.requests = TokenBucket(None)
         self.tokens = TokenBucket(None)
+
+    def limit_headers(self) -> bytes:
+        return self.requests.headers(b"requests") + self.tokens.headers(b"tokens")
 
     def admit(self, prompt_tokens: int) -> None:
         """Charges the request and its prompt. The answer is charged when it is known."""
@@ -56,49 +71,35 @@ class Tenant:
         self.tokens.spend(prompt_tokens)
 
 
-class KeyRing:
+class Tenants:
+    """The configured keys. With none, everyone is the same nameless tenant."""
+
     def __init__(self) -> None:
-        self.callers: dict[bytes, tuple[bytes, Tenant]] = {}
-        """By the key's digest."""
+        self.by_digest: dict[bytes, tuple[bytes, Tenant]] = {}
         self._anyone = Tenant()
 
     def configure(self, keys: Sequence[ApiKey]) -> None:
         """A key that stays keeps what it has used."""
-        callers = {}
+        by_digest = {}
         for number, key in enumerate(keys, 1):
             digest = hashlib.sha256(key.key.encode()).digest()
-            caller = self.callers.get(digest, (b"", Tenant()))[1]
-            caller.name, caller.service_class, caller.admin = (
+            tenant = self.by_digest.get(digest, (b"", Tenant()))[1]
+            tenant.name, tenant.service_class, tenant.admin = (
                 key.name or f"key-{number}",
                 key.service_class,
                 key.admin,
             )
-            caller.requests.per_minute, caller.tokens.per_minute = (key.requests_per_minute, key.tokens_per_minute)
-            callers[digest] = key.key.encode(), caller
-        self.callers = callers
+            tenant.requests.per_minute, tenant.tokens.per_minute = (key.requests_per_minute, key.tokens_per_minute)
+            by_digest[digest] = key.key.encode(), tenant
+        self.by_digest = by_digest
 
-    def identify(self, exchange: Exchange) -> Tenant:
-        if not self.callers:
+    def identify(self, offered: Sequence[bytes]) -> Tenant:
+        if not self.by_digest:
             return self._anyone
-        offered = _offered_keys(exchange)
         for key in offered:
             # Looking up a digest reveals nothing of a key through its timing.
-            found = self.callers.get(hashlib.sha256(key).digest())
+            found = self.by_digest.get(hashlib.sha256(key).digest())
             if found is not None and hmac.compare_digest(found[0], key):
                 return found[1]
         message = "The API key is not valid." if offered else "Send an API key as `Authorization: Bearer KEY`."
         raise ApiError(401, "invalid_api_key", message)
-
-
-def _offered_keys(exchange: Exchange) -> list[bytes]:
-    scheme, _, credentials = exchange.headers.get(b"authorization", b"").partition(b" ")
-    keys = [exchange.headers.get(b"x-api-key", b"")]
-    if scheme.lower() == b"bearer":
-        keys.append(credentials.strip())
-    # A browser resends a password by itself, for any site that asks, so a password can only read.
-    elif scheme.lower() == b"basic" and exchange.method == b"GET":
-        try:
-            keys.append(binascii.a2b_base64(credentials).partition(b":")[2])
-        except binascii.Error:
-            keys.append(credentials)
-    return [key for key in keys if key]

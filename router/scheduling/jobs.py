@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
-from router.scheduling.settings import ServiceClass
+from router.scheduling.cost.inputs import UNLIMITED, RequestFeatures
+from router.scheduling.settings import SchedulerSettings, ServiceClass
 
 
 class Candidate(NamedTuple):
@@ -18,15 +19,15 @@ class Candidate(NamedTuple):
     context_tokens: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ModelRoute:
-    """Who may answer one model name or alias: one offer per backend, healthy or not.
+    """Who may answer one model name or alias: one candidate per backend, healthy or not.
 
-    Build it once per change of the pool, not per request. The scheduler caches by its identity.
+    Requests share it, and the pool changes its candidates in place, so that waiting jobs follow the change.
     """
 
     name: str
-    offers: tuple[Candidate, ...]
+    candidates: tuple[Candidate, ...]
     pinned: bool = False
     """Narrowed to the one backend that holds something the request needs."""
 
@@ -45,38 +46,42 @@ class Refusal(Enum):
     """Why a job was given no backend."""
 
     NO_BACKEND = "no_backend"
-    """Every offer is unavailable, excluded or behind too slow a link."""
+    """Every candidate is unavailable, excluded or behind too slow a link."""
     QUEUE_FULL = "queue_full"
     WAITED_TOO_LONG = "waited_too_long"
 
 
 class Outcome(Enum):
+    """How a job ended."""
+
     COMPLETED = "completed"
     CANCELLED = "cancelled"
     """The client left, or the backend rejected the request: nothing is learned about the backend."""
     FAILED = "failed"
 
 
-class Terms(NamedTuple):
-    """One candidate's cost in seconds, term by term. The lowest `total` wins."""
+class Explanation(NamedTuple):
+    """What one candidate costs a job."""
 
     backend: str
-    total: float
-    delay: float
-    congestion: float
-    quality: float
-    price: float
-    budget: float
-    cache: float
-    predicted_ttft_s: float
-    predicted_latency_s: float
     barred: str
-    """Why it could not be chosen, or empty."""
+    """Why it cannot be chosen, or empty."""
+    terms: Mapping[str, float]
+    """In seconds. The lowest sum wins."""
+    predicted_tokens: float = 0.0
+    predicted_ttft_s: float = 0.0
+    predicted_latency_s: float = 0.0
+
+
+class Explainable(Protocol):
+    """A decision that can still say what each candidate cost."""
+
+    def explain(self, job: "Job") -> list[Explanation]: ...
 
 
 @dataclass(slots=True, eq=False)
 class Job:
-    """One try of one request. A retry or a continuation is a new job."""
+    """One attempt of one request. A retry or a continuation is a new job."""
 
     route: ModelRoute
     prompt_tokens: int
@@ -100,15 +105,17 @@ class Job:
     """Tenants share the queue fairly."""
     excluded: frozenset[str] = frozenset()
     """Backends that this job must not use."""
+    is_retry: bool = False
+    """It has had its turn once, so it goes first, and is never shed."""
 
     tokens: float = 0
     """Tokens received so far. The host keeps this and `last_token_at` up to date; the scheduler only reads."""
     last_token_at: float = 0.0
-    throttled: bool = False
-    """The host sets this once a slow reader has paused the stream, whose pace then says nothing."""
+    untimed: bool = False
+    """Set by the host if a slow client or a parser holds the stream up, so that its pace is not the engine's."""
 
-    # Set by the scheduler. A decided job has either an offer or a refusal.
-    offer: Candidate | None = None
+    # Set by the scheduler. A decided job has either a candidate or a refusal.
+    candidate: Candidate | None = None
     refusal: Refusal | None = None
     retry_after_s: float = 0.0
     submitted_at: float = 0.0
@@ -116,12 +123,34 @@ class Job:
     predicted_tokens: float = 0.0
     predicted_ttft_s: float = 0.0
     predicted_latency_s: float = 0.0
-    decision: object = None
-    """What `Scheduler.terms` needs."""
+    decision: Explainable | None = None
 
     def again(self, route: ModelRoute, excluded: frozenset[str]) -> "Job":
-        """The next try."""
-        return replace(self, route=route, excluded=excluded, tokens=0, offer=None, refusal=None, decision=None)
+        """The next attempt."""
+        return replace(
+            self,
+            route=route,
+            excluded=excluded,
+            is_retry=True,
+            tokens=0,
+            untimed=False,
+            candidate=None,
+            refusal=None,
+            decision=None,
+        )
+
+    def features(self, settings: SchedulerSettings) -> RequestFeatures[float]:
+        wants = self.service_class
+        return RequestFeatures(
+            prompt_tokens=self.prompt_tokens,
+            sequences=self.sequences,
+            request_bytes=self.request_bytes,
+            delay_weight=wants.delay,
+            quality_weight_s=wants.quality * settings.quality_weight_s,
+            money_weight_s=wants.price * settings.price_weight_s,
+            ttft_target_s=wants.ttft_target_s or UNLIMITED,
+            token_target_s=wants.token_target_s or UNLIMITED,
+        )
 
 
 class LoadReport(NamedTuple):
@@ -138,9 +167,9 @@ class LoadReport(NamedTuple):
 class PeerLoad(NamedTuple):
     """What one router has on one backend. Replicas exchange these, and they add up field by field."""
 
-    jobs: float = 0.0
+    sequences: float = 0.0
     kv_tokens: float = 0.0
-    remaining_tokens: float = 0.0
+    answer_tokens: float = 0.0
     prefill_tokens: float = 0.0
     used_s: float = 0.0
     """Capacity used since that router started. It is a counter; the others are levels."""

@@ -19,6 +19,8 @@ class Policy(ABC):
     name = "custom"
     needs_forecasts = True
     """False spares each request the predictor."""
+    solver_runs = 0
+    """How many linear programs it has solved, for the metrics."""
 
     def __init__(self, seed: int = 0) -> None:
         self.random = random.Random(seed)
@@ -29,15 +31,13 @@ class Policy(ABC):
 
 
 class Argus(Policy):
-    name = "argus"
+    """The least total cost, found by the slot solver."""
 
-    def __init__(self, seed: int = 0) -> None:
-        super().__init__(seed)
-        self.highs_solves = 0
+    name = "argus"
 
     def assign(self, slot: Slot) -> Assignment:
         solution = solve(slot.problem, slot.settings, slot.out_of_time)
-        self.highs_solves += solution.iterations
+        self.solver_runs += solution.iterations
         return solution.assignment
 
 
@@ -61,6 +61,8 @@ class CountingPolicy(Policy):
 
 
 class RoundRobin(CountingPolicy):
+    """Each backend in turn."""
+
     name = "round-robin"
 
     def __init__(self, seed: int = 0) -> None:
@@ -74,6 +76,8 @@ class RoundRobin(CountingPolicy):
 
 
 class LeastRequests(RoundRobin):
+    """The backend with the fewest requests in flight; equals take turns."""
+
     name = "least-requests"
 
     def pick(self, in_flight: Sequence[float], route: str) -> int:
@@ -83,6 +87,8 @@ class LeastRequests(RoundRobin):
 
 
 class PowerOfTwo(CountingPolicy):
+    """The less busy of two backends drawn at random."""
+
     name = "power-of-two"
 
     def pick(self, in_flight: Sequence[float], route: str) -> int:

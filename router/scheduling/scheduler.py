@@ -1,399 +1,249 @@
-"""The life of a job: submitted, then held, refused or placed, and finished.
+"""The life of a job: submitted; then placed, queued or refused; and finished.
 
-A job is in exactly one of `_fresh`, `_solving`, `_waiting` and `_placed` from `submit` until it is refused
-or finished. No job waits for a clock: a slot is whatever is pending when the host asks.
+A job is in exactly one of `_new`, `_solving`, `_queue` and `_running` from `submit` until it is refused or finished.
+No job waits for a clock: a slot is whatever is pending for one route when the host asks. Which backend a job gets is
+the business of `placement.py`.
 """
 
-import logging
 from collections import Counter
-from itertools import islice, takewhile
+from itertools import islice
 from math import inf
-from typing import Any
 
-from router.scheduling.candidates import CandidateSet, Decision, Order, demand_of, fit_of, is_full
-from router.scheduling.cost.queueing import Arrivals
-from router.scheduling.cost.terms import Fit, Quote, price
-from router.scheduling.estimators.lengths import RunningLength
-from router.scheduling.jobs import BackendView, Job, LoadReport, ModelRoute, Outcome, PeerLoad, Refusal, Terms
-from router.scheduling.policies import Argus, CountingPolicy, Policy
-from router.scheduling.queue import FairQueue
+from router.scheduling.estimators.arrivals import ArrivalRate
+from router.scheduling.jobs import Explanation, Job, Outcome, Refusal
+from router.scheduling.placement import Choice, OpenSlot, placement_for
+from router.scheduling.policies import Policy
+from router.scheduling.queue import FairQueue, Lane
 from router.scheduling.registry import BackendRegistry
-from router.scheduling.settings import BackendSpec, SchedulerSettings
-from router.scheduling.slotting import OpenSlot
-from router.scheduling.solver.problem import HELD
+from router.scheduling.settings import SchedulerSettings
 from router.scheduling.state.backend import BackendState
 
 TICK_S = 0.25
 
 _MOST_JOBS_IN_A_SLOT = 512
-# Jobs × backends that one call decides without the solver, so that its host is not held up.
-_MOST_PRICED_IN_TURN = 256
-_FEWEST_DECIDED_IN_TURN = 6
-_FLIGHTS_PER_TICK = 1024
-# How far down the waiting line a free place is offered.
+# Jobs × backends that one call decides without the solver, so that the event loop is not held up.
+_MOST_PRICED_AT_ONCE = 256
+# How far down a lane a free place is offered. A small job can use KV memory that is too little for the one in front.
 _LOOKAHEAD = 8
-_CACHE_SHARE_FOR_PROMPTS = 0.7
-# Trying idle backends again may cost this share of all the latency served.
-_EXPLORING_SHARE = 0.02
-# After this share of the longest wait, a job takes any place, and lets nobody pass.
-_PATIENCE_SHARE = 0.25
-
-_log = logging.getLogger(__name__)
+# After this share of `max_wait_s` a job is overdue: it takes any place, and reserves the backends that it can use.
+# Otherwise small jobs would take every gap in KV memory, and a large one would never run.
+_OVERDUE_SHARE = 0.25
+# A prompt token takes about this much of the time of an answer's token.
+_PROMPT_TOKEN_WORK = 0.05
 
 
 class Scheduler:
+    """Events and the time go in, decisions come out. It does no I/O and reads no clock."""
+
     def __init__(self, settings: SchedulerSettings, policy: Policy) -> None:
-        self.settings = settings
         self.policy = policy
-        self._counters: Counter[str] = Counter(slots=0, solver_late=0, solver_failures=0, held=0, refused=0)
-        self._roster = BackendRegistry()
-        self.usual_length = RunningLength()
-        self._arrivals = Arrivals()
-        self._fresh: dict[Job, None] = {}
+        self.counters: Counter[str] = Counter(held=0, refused=0)
+        self.backends = BackendRegistry(settings)
+        self._arrivals = ArrivalRate()
+        self._placement = placement_for(policy, self.backends, self._arrivals, self.counters)
+        self._new: dict[Job, None] = {}
         self._solving: set[Job] = set()
-        self._waiting = FairQueue()
-        self._placed: dict[Job, BackendState] = {}
+        self._queue = FairQueue()
+        self._running: dict[Job, BackendState] = {}
         self._decided: list[Job] = []
-        self._room_may_have_opened = False
-        self._latency_served_s = 0.0
 
-    # The pool
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
 
-    def set_backend(self, spec: BackendSpec, now: float) -> None:
-        self._roster.set(spec, now)
-        if not isinstance(self.policy, Argus):
-            self._roster.backends[spec.name].open_fully()
-        self._room_may_have_opened = True
+    @property
+    def pending(self) -> bool:
+        """Whether `schedule` could decide anything."""
+        return bool(self._new or self._decided or (self.backends.room_may_have_opened and self._queue))
 
-    def remove_backend(self, name: str) -> None:
-        self._roster.remove(name)
-        self._room_may_have_opened = True
-
-    def set_available(self, name: str, available: bool) -> None:
-        if (backend := self._roster.backends.get(name)) and backend.available != available:
-            backend.set_available(available)
-            self._roster.prefixes.forget(backend.bit)
-            self._roster.forget_menus()
-            self._room_may_have_opened = True
-
-    def report(self, name: str, report: LoadReport, now: float) -> None:
-        if backend := self._roster.backends.get(name):
-            backend.report(report, now)
-            self._room_may_have_opened = True
-
-    def observe_round_trip(self, name: str, seconds: float) -> None:
-        if backend := self._roster.backends.get(name):
-            backend.meter.link.observe_round_trip(seconds)
-
-    def observe_transfer(self, name: str, size_bytes: int, seconds: float) -> None:
-        if backend := self._roster.backends.get(name):
-            was_usable = backend.usable
-            backend.meter.link.observe_transfer(size_bytes, seconds)
-            if backend.usable != was_usable:
-                self._roster.forget_menus()
-
-    def set_peer_load(self, peer_id: str, loads: dict[str, PeerLoad] | None, now: float) -> None:
-        for name, backend in self._roster.backends.items():
-            backend.charge(backend.outside.set_peer(peer_id, loads.get(name) if loads else None), own=False)
-            backend.changed(now)
-        self._room_may_have_opened = True
-
-    def tick(self, now: float) -> None:
-        backends = self._roster.backends.values()
-        count = max(len(backends), 1)
-        allowance_s, self._latency_served_s = _EXPLORING_SHARE * self._latency_served_s / count, 0.0
-        for backend in backends:
-            backend.tick(min(max(_FLIGHTS_PER_TICK // count, 4), 64), now)
-            backend.grow_curious(allowance_s)
-        self._arrivals.tick(TICK_S)
-        earliest = now - self.settings.max_wait_s
-        for job in list(takewhile(lambda job: job.submitted_at < earliest, self._waiting.oldest_first())):
-            self._waiting.remove(job)
-            self._refuse(job, Refusal.WAITED_TOO_LONG, now)
-        self._room_may_have_opened = True
-
-    # Jobs
+    # What happens to a job
 
     def submit(self, job: Job, now: float) -> None:
         job.submitted_at = now
+        candidates = self.backends.candidates(job.route)
         if job.uses_engine:
-            self._fresh[job] = None
-            self._arrivals.unticked += 1
-        elif columns := (menu := self._roster.menu(job.route)).open_to(job):
-            job.offer, job.placed_at = (menu.offers[min(columns, key=lambda c: menu.backends[c].sequences)], now)
+            self._new[job] = None
+            self._arrivals.count()
+        elif columns := candidates.usable_by(job):
+            least_busy = min(columns, key=lambda column: candidates.backends[column].sequences)
+            job.candidate, job.placed_at = candidates.members[least_busy], now
             self._decided.append(job)
         else:
             self._refuse(job, Refusal.NO_BACKEND, now)
 
     def first_token(self, job: Job, now: float) -> None:
-        if backend := self._placed.get(job):
+        if backend := self._running.get(job):
             backend.first_token(job, now)
 
     def finish(self, job: Job, now: float, outcome: Outcome, output_tokens: float | None = None) -> None:
         """Release a job, wherever it is. A second call does nothing."""
-        if (backend := self._placed.pop(job, None)) is None:
-            self._fresh.pop(job, None)
+        if backend := self._running.pop(job, None):
+            self.backends.finish(backend, job, outcome, output_tokens, now)
+        elif job in self._queue:
+            self._queue.remove(job)
+        else:
+            self._new.pop(job, None)
             self._solving.discard(job)
-            if job in self._waiting:
-                self._waiting.remove(job)
-            return
-        if output_tokens is None and (job.streaming or job.max_tokens == 0):
-            output_tokens = job.tokens
-        tokens = None if output_tokens is None else output_tokens / job.sequences
-        backend.finish(job, outcome, tokens, now)
-        if outcome is Outcome.COMPLETED:
-            self._latency_served_s += now - job.placed_at
-            if tokens:
-                self.usual_length.observe(tokens)
-        self._room_may_have_opened = True
 
-    @property
-    def pending(self) -> bool:
-        """Whether `dispatch` could decide anything."""
-        return bool(self._fresh or self._decided or (self._room_may_have_opened and self._waiting))
+    def tick(self, now: float) -> None:
+        """Call it every `TICK_S`."""
+        self.backends.tick(now)
+        self._arrivals.tick(TICK_S)
+        for job in self._queue.submitted_before(now - self.backends.settings.max_wait_s):
+            self._queue.remove(job)
+            self._refuse(job, Refusal.WAITED_TOO_LONG, now)
 
-    def dispatch(self, now: float) -> list[Job]:
-        """Decide all that can be decided, however long it takes."""
+    # Deciding
+
+    def schedule(self, now: float) -> list[Job]:
+        """Decide all that can be decided, however long it takes. An event loop uses the next three instead."""
         while slot := self.open_slot(now):
             slot.solve()
             self.close_slot(slot, now)
         return self.take_decided()
 
-    def take_decided(self) -> list[Job]:
-        decided, self._decided = self._decided, []
-        return decided
+    def open_slot(self, now: float, use_solver: bool = True) -> OpenSlot | None:
+        """Decide the jobs that need no solver, up to the first slot that does. Solve that, then close it.
 
-    def open_slot(self, now: float, together: bool = True) -> OpenSlot | None:
-        """Decide jobs that need no solver, up to the first slot that does. Solve it, then close it.
-
-        Without `together`, a few jobs are decided, each alone: a simpler rule, for when the solver's time is spent.
+        Without `use_solver`, a few jobs are decided one by one, and the rest stay pending.
         """
-        if self._room_may_have_opened and self._waiting:
-            self._serve_waiting(now)
-        while self._fresh:
-            route = next(iter(self._fresh)).route
-            menu = self._roster.menu(route)
-            few = max(_MOST_PRICED_IN_TURN // (len(menu.backends) or 1), _FEWEST_DECIDED_IN_TURN)
-            jobs = list(islice((j for j in self._fresh if j.route is route), _MOST_JOBS_IN_A_SLOT if together else few))
-            for job in jobs:
-                del self._fresh[job]
-            if self._waiting.length(route):
-                self._hold(jobs, now)
-            elif together and len(jobs) > 1 and len(menu.backends) > 1 and not isinstance(self.policy, CountingPolicy):
-                if slot := self._slot(jobs, menu, now):
-                    self._solving.update(slot.jobs)
-                    return slot
-            else:
-                self._decide_in_turn(jobs, now)
-            if not together:
+        if self.backends.room_may_have_opened:
+            self._serve_queue(now)
+        while self._new:
+            jobs = self._take_new(use_solver, now)
+            if use_solver and (slot := self._placement.open_slot(jobs, now)):
+                self._solving.update(jobs)
+                return slot
+            self._place_one_by_one(jobs, now)
+            if not use_solver:
                 break
         return None
 
     def close_slot(self, slot: OpenSlot, now: float) -> None:
-        self._counters["slots"] += 1
-        self._counters["solver_late"] += slot.late
-        self._note_failure(slot)
-        undecided = []
-        for job, order, column in zip(slot.jobs, slot.orders, slot.assignment, strict=True):
+        left_over = []
+        for job, choice in self._placement.close_slot(slot, now):
             if job not in self._solving:
                 continue
             self._solving.remove(job)
-            if column == HELD or not order.menu.backends[column].usable:
-                undecided.append(job)
-                continue
-            rates = order.menu.backends[column].rates(now)
-            quote = price(order.demand, order.fit(column), rates, slot.settings)
-            if is_full(rates, quote):
-                undecided.append(job)
+            if choice is None:
+                left_over.append(job)
             else:
-                self._place(job, Decision(order, slot.rates, slot.settings), column, quote, now)
-        self._decide_in_turn(undecided, now)
+                self._start(job, choice, now)
+        self._place_one_by_one(left_over, now)
 
-    def _note_failure(self, slot: OpenSlot) -> None:
-        if slot.error is not None:
-            self._counters["solver_failures"] += 1
-            if self._counters["solver_failures"].bit_count() == 1:
-                _log.error("the policy failed, so requests go one by one", exc_info=slot.error)
+    def take_decided(self) -> list[Job]:
+        """Each has either a candidate or a refusal."""
+        decided, self._decided = self._decided, []
+        return decided
 
-    def _slot(self, jobs: list[Job], menu: CandidateSet, now: float) -> OpenSlot | None:
-        orders = {job: self._order(job, menu) for job in sorted(jobs, key=lambda job: self._due(job, now))}
+    def _take_new(self, use_solver: bool, now: float) -> list[Job]:
+        """The new jobs of one route, the most urgent first. Those whose lane has a queue join it instead."""
+        route = next(iter(self._new)).route
+        most = _MOST_JOBS_IN_A_SLOT if use_solver else _MOST_PRICED_AT_ONCE // (len(route.candidates) + 1) + 1
+        jobs = list(islice((job for job in self._new if job.route is route), most))
         for job in jobs:
-            if not orders[job].columns:
-                del orders[job]
-                self._refuse(job, Refusal.NO_BACKEND, now)
-        if not orders:
-            return None
-        rates = [backend.rates(now) for backend in menu.backends]
-        return OpenSlot(list(orders), list(orders.values()), rates, self.policy, self.settings)
-
-    def _order(self, job: Job, menu: CandidateSet) -> Order:
-        fits = [
-            fit_of(job, kind, job.forecasts.get(kind.model) or self.usual_length.forecast(job.max_tokens))
-            for kind in menu.kinds
-        ]
-        cached = self._roster.prefixes.match(job.prefix)
-        return Order(menu, menu.open_to(job), demand_of(job, self.settings), fits, cached)
-
-    # One job at a time
-
-    def _decide_in_turn(self, jobs: list[Job], now: float) -> None:
-        if len(jobs) > 1 and not isinstance(self.policy, CountingPolicy):
+            del self._new[job]
+        if self._queue and (behind_others := [job for job in jobs if self._queue.length(self._lane(job))]):
+            jobs = [job for job in jobs if not self._queue.length(self._lane(job))]
+            self._enqueue(behind_others, now)
+        if len(jobs) > 1 and self.policy.needs_forecasts:
             jobs.sort(key=lambda job: self._due(job, now))
+        return jobs
+
+    def _place_one_by_one(self, jobs: list[Job], now: float) -> None:
         for index, job in enumerate(jobs):
-            if not self._decide(job, len(jobs) - index - 1, now):
-                self._hold(jobs[index:], now)
+            if not self._try_to_place(job, len(jobs) - index - 1, now):
+                self._enqueue(jobs[index:], now)
                 return
 
-    def _decide(self, job: Job, others_waiting: int, now: float) -> bool:
-        """Place or refuse the job. False if it should wait."""
-        menu = self._roster.menu(job.route)
-        if isinstance(self.policy, CountingPolicy):
-            return self._decide_by_count(self.policy, job, menu, now)
-        order = self._order(job, menu)
-        if not order.columns:
+    def _try_to_place(self, job: Job, others_waiting: int, now: float) -> bool:
+        """Start or refuse the job. False if it should wait."""
+        candidates = self.backends.candidates(job.route)
+        if not (columns := candidates.usable_by(job)):
             self._refuse(job, Refusal.NO_BACKEND, now)
             return True
-        rates = [backend.rates(now) for backend in menu.backends]
-        if not isinstance(self.policy, Argus):
-            slot = OpenSlot([job], [order], rates, self.policy, self.settings)
-            slot.solve()
-            self._note_failure(slot)
-            if slot.error is None:
-                if (column := slot.assignment[0]) != HELD:
-                    quote = price(order.demand, order.fit(column), rates[column], self.settings)
-                    self._place(job, Decision(order, rates, self.settings), column, quote, now)
-                return column != HELD
-        decision = Decision(order, rates, self.settings)
-        may_wait = bool(self.settings.max_queue) and not self._is_starving(job, now)
-        if (choice := decision.cheapest(others_waiting if may_wait else None, self._arrivals.per_s)) is not None:
-            self._place(job, decision, *choice, now)
+        may_wait = self.backends.settings.max_queue > 0 and not self._is_overdue(job, now)
+        choice = self._placement.choose(job, candidates, columns, others_waiting if may_wait else None, now)
+        if choice is not None:
+            self._start(job, choice, now)
         return choice is not None
 
-    def _is_starving(self, job: Job, now: float) -> bool:
-        return now - job.submitted_at > _PATIENCE_SHARE * self.settings.max_wait_s
-
-    def _decide_by_count(self, policy: CountingPolicy, job: Job, menu: CandidateSet, now: float) -> bool:
-        if not (allowed := menu.open_to(job)):
-            self._refuse(job, Refusal.NO_BACKEND, now)
-            return True
-        backends = menu.backends
-        columns = [c for c in allowed if backends[c].sequences < (backends[c].spec.max_concurrency or inf)]
-        if not columns:
-            return False
-        loads = [(backends[column].sequences + 1) / backends[column].ramp for column in columns]
-        column = columns[policy.pick(loads, job.route.name)]
-        # Nothing is priced, but the backend is still measured, and for that a rough forecast will do.
-        forecast, speeds = self.usual_length.forecast(job.max_tokens), backends[column].meter.model.speeds
-        job.predicted_ttft_s = speeds.overhead_s + speeds.step_s + job.prompt_tokens * speeds.prefill_s
-        job.predicted_latency_s = job.predicted_ttft_s + forecast.mean * speeds.step_s
-        self._assign(job, menu, column, Fit(forecast.mean, forecast.p90, 0.0, 0.0), 0.0, now)
-        return True
-
-    def _place(self, job: Job, decision: Decision, column: int, quote: Quote, now: float) -> None:
-        menu, fit = decision.order.menu, decision.order.fit(column)
-        job.decision = decision
-        job.predicted_tokens = fit.answer_tokens
-        job.predicted_ttft_s, job.predicted_latency_s = quote.ttft_s, quote.latency_s
-        self._assign(job, menu, column, fit, quote.capacity_s, now)
-        backend = menu.backends[column]
-        if job.prefix and backend.caches_prefixes:
-            most_tokens = _CACHE_SHARE_FOR_PROMPTS * (backend.outside.kv_capacity_tokens or inf)
-            most_blocks = self.settings.prefix_blocks // len(self._roster.backends)
-            self._roster.prefixes.add(backend.bit, job.prefix, job.prompt_tokens, most_tokens, most_blocks)
-
-    def _assign(self, job: Job, menu: CandidateSet, column: int, fit: Fit, capacity_s: float, now: float) -> None:
-        job.offer, job.placed_at = menu.offers[column], now
-        self._placed[job] = backend = menu.backends[column]
-        backend.place(job, fit, capacity_s, now)
+    def _start(self, job: Job, choice: Choice, now: float) -> None:
+        job.candidate, job.placed_at, job.decision = choice.candidate, now, choice.decision
+        job.predicted_ttft_s, job.predicted_latency_s = choice.ttft_s, choice.latency_s
+        job.predicted_tokens = choice.features.answer_tokens if choice.decision else 0.0
+        self._running[job] = choice.backend
+        self.backends.start(choice.backend, job, choice.features, choice.capacity_s, now)
         self._decided.append(job)
-
-    # Waiting
-
-    def _work(self, job: Job) -> float:
-        """In tokens of answer; a prompt's tokens are far cheaper."""
-        forecast = next(iter(job.forecasts.values()), None) or self.usual_length.forecast(job.max_tokens)
-        return 1 + forecast.mean * job.sequences + job.prompt_tokens / 20
-
-    def _due(self, job: Job, now: float) -> float:
-        backends = self._roster.menu(job.route).backends
-        token_s = backends[0].rates(now).step_s if backends else 0.0
-        allowance_s = self._work(job) * token_s / max(job.service_class.delay, 0.01)
-        longest_s = min(job.service_class.ttft_target_s or inf, self.settings.max_wait_s / 4)
-        return job.submitted_at + min(allowance_s, longest_s)
-
-    def _hold(self, jobs: list[Job], now: float) -> None:
-        for job in jobs:
-            self._waiting.add(job, self._due(job, now), self._work(job))
-        self._serve_route(route := jobs[0].route, now)
-        if len(self._waiting) > self.settings.max_queue:
-            # Caution is no reason to refuse anyone.
-            for backend in self._roster.menu(route).backends:
-                backend.open_fully()
-            self._serve_route(route, now)
-        while len(self._waiting) > self.settings.max_queue:
-            job = self._waiting.least_deserving()
-            self._waiting.remove(job)
-            self._refuse(job, Refusal.QUEUE_FULL, now)
-        self._counters["held"] += sum(job in self._waiting for job in jobs)
-
-    def _serve_waiting(self, now: float) -> None:
-        self._room_may_have_opened = False
-        for route in self._waiting.routes():
-            self._serve_route(route, now)
-
-    def _serve_route(self, route: ModelRoute, now: float) -> None:
-        backends, moved = self._roster.menu(route).backends, True
-        priced = not isinstance(self.policy, CountingPolicy)
-        while moved:
-            moved = False
-            for job in self._waiting.front(route, _LOOKAHEAD):
-                if backends and priced and all(backend.rates(now).free_seats < 1 for backend in backends):
-                    return
-                if self._decide(job, self._waiting.length(route) - 1, now):
-                    self._waiting.remove(job, served=True)
-                    moved = True
-                elif self._is_starving(job, now):
-                    # Or small jobs would take every gap in KV memory for ever.
-                    return
 
     def _refuse(self, job: Job, refusal: Refusal, now: float) -> None:
-        pace = sum(1 / backend.rates(now).release_s for backend in self._roster.menu(job.route).backends)
-        job.refusal = refusal
-        job.retry_after_s = min(max(self._waiting.length(job.route) / pace / 2 if pace else 0, 1.0), 60.0)
-        self._counters["refused"] += 1
+        endings_per_s = sum(1 / one.release_s for one in self.backends.candidates(job.route).snapshots(now))
+        half_the_queue_s = self._queue.length(self._lane(job)) / endings_per_s / 2 if endings_per_s else 0.0
+        job.refusal, job.retry_after_s = refusal, min(max(half_the_queue_s, 1.0), 60.0)
+        self.counters["refused"] += 1
         self._decided.append(job)
 
-    # For people, metrics, replicas and the state file
+    # The queue
 
-    @property
-    def queued(self) -> int:
-        return len(self._waiting)
+    def _lane(self, job: Job) -> Lane:
+        candidates = self.backends.candidates(job.route)
+        return Lane(job.route, candidates.ruled_out(job), job.is_retry)
 
-    @property
-    def counters(self) -> dict[str, int]:
-        solves = self.policy.highs_solves if isinstance(self.policy, Argus) else 0
-        return {**self._counters, "solver_runs": solves}
+    def _work(self, job: Job) -> float:
+        """In tokens of answer."""
+        forecast = next(iter(job.forecasts.values()), None) or self.backends.mean_length.forecast(job.max_tokens)
+        return 1 + forecast.mean * job.sequences + job.prompt_tokens * _PROMPT_TOKEN_WORK
 
-    def kinds(self, route: ModelRoute) -> list[tuple[str, BackendSpec]]:
-        """Each model of a route, once for every quality that it is configured with."""
-        return [(kind.model, kind.example.spec) for kind in self._roster.menu(route).kinds]
+    def _due(self, job: Job, now: float) -> float:
+        """Its arrival, plus about the time that it will take. So short jobs go first, but not for ever."""
+        backends = self.backends.candidates(job.route).backends
+        step_s = backends[0].snapshot(now).step_s if backends else 0.0
+        own_s = self._work(job) * step_s / max(job.service_class.delay, 0.01)
+        latest_s = min(job.service_class.ttft_target_s or inf, _OVERDUE_SHARE * self.backends.settings.max_wait_s)
+        return job.submitted_at + min(own_s, latest_s)
 
-    def views(self) -> list[BackendView]:
-        return [backend.view() for backend in self._roster.backends.values()]
+    def _is_overdue(self, job: Job, now: float) -> bool:
+        return job.is_retry or now - job.submitted_at > _OVERDUE_SHARE * self.backends.settings.max_wait_s
 
-    def explain(self, job: Job, now: float) -> list[Terms]:
-        menu = self._roster.menu(job.route)
-        rates = [backend.rates(now) for backend in menu.backends]
-        return Decision(self._order(job, menu), rates, self.settings).terms(job)
+    def _enqueue(self, jobs: list[Job], now: float) -> None:
+        for job in jobs:
+            self._queue.add(job, self._lane(job), self._due(job, now), self._work(job))
+        route, most = jobs[0].route, self.backends.settings.max_queue
+        if len(self._queue) > most or (len(route.candidates) == 1 and not route.pinned):
+            # Slow start keeps a burst for other backends. That is no reason to refuse a job, or to hold one that
+            # has no other.
+            for backend in self.backends.candidates(route).backends:
+                backend.lift_slow_start()
+        self._serve_queue(now)
+        while len(self._queue) > most and (shed := self._queue.first_to_shed()):
+            self._queue.remove(shed)
+            self._refuse(shed, Refusal.QUEUE_FULL, now)
+        self.counters["held"] += sum(job in self._queue for job in jobs)
 
-    def terms(self, job: Job) -> list[Terms]:
-        return job.decision.terms(job) if isinstance(job.decision, Decision) else []
+    def _serve_queue(self, now: float) -> None:
+        self.backends.room_may_have_opened = False
+        self.backends.clear_reservations()
+        for lane in self._queue.lanes():
+            while self._serve_front(lane, now):
+                pass
 
-    def own_load(self) -> dict[str, PeerLoad]:
-        return {name: backend.own_load() for name, backend in self._roster.backends.items()}
+    def _serve_front(self, lane: Lane, now: float) -> bool:
+        """True if a job left the lane, so that more may."""
+        candidates, has_moved = self.backends.candidates(lane.route), False
+        for job in self._queue.front(lane, _LOOKAHEAD):
+            if candidates.backends and not any(map(self._placement.has_seat, candidates.snapshots(now))):
+                return False
+            if self._try_to_place(job, self._queue.length(lane) - 1, now):
+                self._queue.remove(job, served=True)
+                has_moved = True
+            elif self._is_overdue(job, now):
+                self.backends.reserve([candidates.backends[column] for column in candidates.usable_by(job)])
+                return False
+        return has_moved
 
-    def export_state(self) -> dict[str, Any]:
-        return self._roster.export_state()
+    # For people
 
-    def import_state(self, state: dict[str, Any]) -> None:
-        self._roster.import_state(state)
+    def explain(self, job: Job, now: float) -> list[Explanation]:
+        """What each backend would cost the job now."""
+        candidates = self.backends.candidates(job.route)
+        return self._placement.decision(job, candidates, candidates.usable_by(job), now).explain(job)

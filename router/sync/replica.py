@@ -13,20 +13,19 @@ import random
 import socket
 import time
 from collections.abc import Container
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from router.config.schema import Replicas
 from router.errors import ArgusError
-from router.frontends.admin import Override
-from router.routing.tenants import TokenBucket
+from router.pool.overrides import Override, Overrides
+from router.routing.affinity import ResponseAffinity
+from router.routing.tenants import Tenants, TokenBucket
 from router.scheduling.jobs import PeerLoad
-from router.sync.state import UNREADABLE
+from router.scheduling.scheduler import Scheduler
+from router.sync.state import UNREADABLE, LearnedFile
 from router.tasks import heed_cancellation
-
-if TYPE_CHECKING:
-    from router.app.wiring import App
 
 _VERSION = 1
 _TIMEOUT_S = 1.0
@@ -43,8 +42,20 @@ class _Heartbeat(msgspec.Struct):
     spent: dict[str, float]
 
 
+class SharedParts(NamedTuple):
+    """What replicas keep in step."""
+
+    scheduler: Scheduler
+    tenants: Tenants
+    affinity: ResponseAffinity
+    overrides: Overrides
+    learned: dict[str, LearnedFile]
+
+
 class Replica:
-    def __init__(self, settings: Replicas, app: "App") -> None:
+    """This router's side of the exchange."""
+
+    def __init__(self, settings: Replicas, parts: SharedParts) -> None:
         try:
             from redis import RedisError
             from redis.asyncio import Redis
@@ -53,9 +64,9 @@ class Replica:
         self.peers: dict[bytes, tuple[_Heartbeat, float]] = {}
         """The last heartbeat of each live peer, and when it came."""
         self.connected = False
-        self._settings, self._app = settings, app
+        self._settings, self._parts = settings, parts
         self._errors = RedisError, OSError, TimeoutError
-        self._redis = Redis.from_url(settings.redis_url)
+        self._redis = Redis.from_url(settings.redis_url, password=settings.password)
         self._id = f"{socket.gethostname()}-{os.urandom(6).hex()}".encode()
         self._beat = 0
         self._last_owner = b"0"
@@ -92,22 +103,24 @@ class Replica:
                 _log.info("sharing the pool through Redis")
             self.connected = True
 
-    def _allowances(self) -> dict[str, TokenBucket]:
-        callers = [(digest.hex()[:16], caller) for digest, (_, caller) in self._app.gateway.keys.callers.items()]
-        both = {f"{key}:{unit}": getattr(caller, unit) for key, caller in callers for unit in ("requests", "tokens")}
-        return {name: allowance for name, allowance in both.items() if allowance.per_minute}
+    def _buckets(self) -> dict[str, TokenBucket]:
+        tenants = [(digest.hex()[:16], tenant) for digest, (_, tenant) in self._parts.tenants.by_digest.items()]
+        both = {f"{key}:{unit}": getattr(tenant, unit) for key, tenant in tenants for unit in ("requests", "tokens")}
+        return {name: bucket for name, bucket in both.items() if bucket.per_minute}
 
     async def _exchange(self) -> None:
-        app, pipeline, allowances = self._app, self._redis.pipeline(transaction=False), self._allowances()
+        parts, pipeline, buckets = self._parts, self._redis.pipeline(transaction=False), self._buckets()
         self._beat += 1
-        own = _Heartbeat(self._beat, app.scheduler.own_load(), {name: one.spent for name, one in allowances.items()})
+        own = _Heartbeat(
+            self._beat, parts.scheduler.backends.own_load(), {name: one.spent for name, one in buckets.items()}
+        )
         pipeline.hset(self._key("heartbeats"), mapping={self._id: msgspec.json.encode(own)})
-        owners, changes = list(app.relays.owners.unshared), list(app.admin.unshared)
+        owners, changes = list(parts.affinity.unshared), list(parts.overrides.unshared)
         for response_id, backend in owners:
             pipeline.xadd(self._key("owners"), {response_id: backend}, maxlen=_OWNERS_KEPT)
         if not self.connected:
             # Redis may have come back empty.
-            for name, override in app.admin.overrides.items():
+            for name, override in parts.overrides.by_name.items():
                 pipeline.hsetnx(self._key("overrides"), name, msgspec.json.encode(override))
         for name, override in changes:
             pipeline.hset(self._key("overrides"), mapping={name: msgspec.json.encode(override)})
@@ -115,7 +128,7 @@ class Replica:
         pipeline.hgetall(self._key("overrides"))
         pipeline.xread({self._key("owners"): self._last_owner}, count=500)
         *_, heartbeats, overrides, streams = await pipeline.execute()
-        for sent, queue in (owners, app.relays.owners.unshared), (changes, app.admin.unshared):
+        for sent, queue in (owners, parts.affinity.unshared), (changes, parts.overrides.unshared):
             for _ in sent:
                 queue.popleft()
         self._hear_owners(streams)
@@ -123,19 +136,19 @@ class Replica:
         for peer, data in heartbeats.items():
             if peer != self._id:
                 with contextlib.suppress(msgspec.DecodeError):
-                    self._hear(peer, msgspec.json.decode(data, type=_Heartbeat), allowances)
+                    self._hear(peer, msgspec.json.decode(data, type=_Heartbeat), buckets)
         if silent := self._expire(present=heartbeats.keys()):
             await self._redis.hdel(self._key("heartbeats"), *silent)
 
-    def _hear(self, peer: bytes, heartbeat: _Heartbeat, allowances: dict[str, TokenBucket]) -> None:
+    def _hear(self, peer: bytes, heartbeat: _Heartbeat, buckets: dict[str, TokenBucket]) -> None:
         before, now = self.peers.get(peer, (None, 0.0))[0], time.monotonic()
         if before is not None and before.beat == heartbeat.beat:
             return
         self.peers[peer] = heartbeat, now
-        self._app.scheduler.set_peer_load(peer.decode(), heartbeat.loads, now)
+        self._parts.scheduler.backends.set_peer_load(peer.decode(), heartbeat.loads, now)
         for name, spent in before.spent.items() if before else ():
-            if name in allowances:
-                allowances[name].spend(heartbeat.spent.get(name, spent) - spent, own=False)
+            if name in buckets:
+                buckets[name].spend(heartbeat.spent.get(name, spent) - spent, own=False)
 
     def _expire(self, present: Container[bytes] | None = None) -> list[bytes]:
         now = time.monotonic()
@@ -146,21 +159,23 @@ class Replica:
         ]
         for peer in gone:
             del self.peers[peer]
-            self._app.scheduler.set_peer_load(peer.decode(), None, now)
+            self._parts.scheduler.backends.set_peer_load(peer.decode(), None, now)
         return gone
 
     def _hear_owners(self, streams: Any) -> None:
         for _, entries in streams or ():
             for self._last_owner, fields in entries:
                 for response_id, backend in fields.items():
-                    self._app.relays.owners.remember(response_id.decode(), backend.decode(), own=False)
+                    self._parts.affinity.remember(response_id.decode(), backend.decode(), own=False)
 
     def _hear_overrides(self, overrides: dict[bytes, bytes]) -> None:
-        if overrides == self._overrides or self._app.admin.unshared:
+        if overrides == self._overrides or self._parts.overrides.unshared:
             return
         self._overrides = overrides
         try:
-            self._app.admin.adopt({n.decode(): msgspec.json.decode(o, type=Override) for n, o in overrides.items()})
+            self._parts.overrides.replace(
+                {n.decode(): msgspec.json.decode(o, type=Override) for n, o in overrides.items()}
+            )
         except (msgspec.DecodeError, OSError) as error:
             _log.warning("a change of the pool in Redis cannot be applied here: %s", error)
 
@@ -170,10 +185,10 @@ class Replica:
             return
         # Replicas that kept in step would write over each other's offer every time, before either had read it.
         self._share_learning_at = time.monotonic() + _SHARE_LEARNING_S * random.uniform(0.3, 1.0)
-        for name, memory in self._app.memories.items():
+        for name, file in self._parts.learned.items():
             try:
                 if isinstance(data := await self._redis.get(self._key(name)), bytes):
-                    memory.load(data)
+                    file.load(data)
             except UNREADABLE as error:
                 _log.warning("%s in Redis is replaced: %s", name, error)
-            await self._redis.set(self._key(name), memory.dump())
+            await self._redis.set(self._key(name), file.dump())

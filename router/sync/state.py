@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from argus_files import write_atomically
 from predictor import Predictor, PredictorError
-from predictor.files import write_atomically
-from router.errors import ArgusError
+from router.errors import ArgusError, is_worth_logging
 from router.scheduling.scheduler import Scheduler
 
 _SAVE_EVERY_S = 10.0
@@ -20,7 +20,7 @@ _ABANDONED_S = 600.0
 _log = logging.getLogger(__name__)
 
 
-class Memory(NamedTuple):
+class LearnedFile(NamedTuple):
     """One thing that is learned. Its bytes carry their own version."""
 
     dump: Callable[[], bytes]
@@ -28,15 +28,16 @@ class Memory(NamedTuple):
     """Takes over whatever the bytes know better."""
 
 
-def memories(scheduler: Scheduler, predictor: Predictor | None) -> dict[str, Memory]:
+def learned_files(scheduler: Scheduler, predictor: Predictor | None) -> dict[str, LearnedFile]:
     """By file name."""
     kept = {
-        "scheduler.json": Memory(
-            lambda: json.dumps(scheduler.export_state()).encode(), lambda data: scheduler.import_state(json.loads(data))
+        "scheduler.json": LearnedFile(
+            lambda: json.dumps(scheduler.backends.export_state()).encode(),
+            lambda data: scheduler.backends.import_state(json.loads(data)),
         )
     }
     if predictor is not None:
-        kept["predictor.safetensors"] = Memory(predictor.export_state, predictor.import_state)
+        kept["predictor.safetensors"] = LearnedFile(predictor.export_state, predictor.import_state)
     return kept
 
 
@@ -44,7 +45,9 @@ UNREADABLE = ArgusError, PredictorError, ValueError, RecursionError
 
 
 class StateFolder:
-    def __init__(self, folder: Path, kept: dict[str, Memory]) -> None:
+    """`--state-dir`."""
+
+    def __init__(self, folder: Path, kept: dict[str, LearnedFile]) -> None:
         self._folder, self._kept = folder, kept
         self._saved: dict[str, bytes] = {}
         self.failures = 0
@@ -55,11 +58,11 @@ class StateFolder:
 
     def load(self) -> None:
         """A file that cannot be read is set aside, not overwritten: a newer release may have written it."""
-        for name, memory in self._kept.items():
+        for name, file in self._kept.items():
             path = self._folder / name
             try:
                 self._remove_drafts(name)
-                memory.load(path.read_bytes())
+                file.load(path.read_bytes())
             except FileNotFoundError:
                 continue
             except OSError as error:
@@ -76,15 +79,15 @@ class StateFolder:
                 draft.unlink()
 
     async def save(self) -> None:
-        for name, memory in self._kept.items():
-            if (data := memory.dump()) == self._saved.get(name):
+        for name, file in self._kept.items():
+            if (data := file.dump()) == self._saved.get(name):
                 continue
             try:
                 await asyncio.to_thread(write_atomically, self._folder / name, data)
                 self._saved[name] = data
             except OSError as error:
                 self.failures += 1
-                if self.failures.bit_count() == 1:
+                if is_worth_logging(self.failures):
                     _log.warning("%s cannot be saved, and stays as it was: %s", self._folder / name, error)
 
     async def keep_saving(self) -> None:

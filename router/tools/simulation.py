@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from msgspec.structs import replace
 
 from predictor import Estimate, Predictor, Prompt
-from router.forecasting import brief
+from router.routing.forecasts import attach_forecasts
 from router.scheduling.jobs import Candidate, Forecast, Job, LoadReport, ModelRoute, Outcome
 from router.scheduling.scheduler import TICK_S, Scheduler
 from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
@@ -26,10 +26,14 @@ _UNRECORDED_TOKENS = 200
 
 
 class Clients(NamedTuple):
+    """How the simulated requests are sent."""
+
     service_class: ServiceClass = BUILT_IN_CLASSES["balanced"]
     streaming: bool = True
     lengths: Lengths = "predicted"
     """`true` shows the scheduler the answers, to measure what a perfect predictor would be worth."""
+    every_tenth: ServiceClass | None = None
+    """The class of every tenth request, if it differs."""
 
 
 class _Request(NamedTuple):
@@ -80,11 +84,11 @@ class Simulation:
     def add(self, machine: Machine, profile: Profile | None = None) -> None:
         self.servers[machine.name] = server = _Server(machine, profile or machine.speeds())
         for scheduler in self.schedulers:
-            scheduler.set_backend(machine.spec, self.now)
-            scheduler.set_available(machine.name, True)
-            scheduler.observe_round_trip(machine.name, machine.link_ms / 1000)
+            scheduler.backends.set(machine.spec, self.now)
+            scheduler.backends.set_available(machine.name, True)
+            scheduler.backends.observe_round_trip(machine.name, machine.link_ms / 1000)
         offer = Candidate(machine.name, machine.model, server.engine.profile.context_tokens)
-        self._route = ModelRoute("auto", (*self._route.offers, offer))
+        self._route = ModelRoute("auto", (*self._route.candidates, offer))
         if self.serve_metrics:
             self._scrape(server)
 
@@ -102,38 +106,44 @@ class Simulation:
                 self.now, _, event = heapq.heappop(self._events)
                 event()
             for scheduler in self.schedulers:
-                for job in scheduler.dispatch(self.now) if scheduler.pending else ():
+                for job in scheduler.schedule(self.now) if scheduler.pending else ():
                     self._send(self._requests.pop(job))
         return samples
 
     def _arrive(self, planned: Planned, sample: Sample) -> None:
         clients, question = self._clients, chat_question(planned.messages)
-        job = Job(self._route, question.tokens, clients.service_class, streaming=clients.streaming)
+        number = next(self._arrivals)
+        service_class = clients.every_tenth if clients.every_tenth and number % 10 == 0 else clients.service_class
+        job = Job(self._route, question.tokens, service_class, streaming=clients.streaming)
         job.request_bytes, job.prefix, estimate = len(question.text), prefix_keys(question.text), None
         # A trace's filler text says nothing of its answer.
         if self._predictor is not None and not planned.forced_tokens and self.scheduler.policy.needs_forecasts:
             estimate = self._predictor.predict(Prompt.from_request({"messages": planned.messages}))
-            brief(job, estimate, self.scheduler)
+            attach_forecasts(job, estimate, self.scheduler)
         if clients.lengths != "predicted":
-            job.forecasts = {model: self._told(planned, job, model) for model, _ in self.scheduler.kinds(job.route)}
-        scheduler = self.schedulers[next(self._arrivals) % len(self.schedulers)]
+            job.forecasts = {model: self._told(planned, job, model) for _, model, _ in job.route.candidates}
+        scheduler = self.schedulers[number % len(self.schedulers)]
         self._requests[job] = _Request(planned, job, sample, estimate, scheduler)
         scheduler.submit(job, self.now)
 
     def _told(self, planned: Planned, job: Job, model: str) -> Forecast:
         shift = job.forecasts[model].quality_shift if job.forecasts else 0.0
         if self._clients.lengths == "constant":
-            return replace(self.scheduler.usual_length.forecast(None), quality_shift=shift)
+            return replace(self.scheduler.backends.mean_length.forecast(None), quality_shift=shift)
         tokens = true_length(planned, model)
         return Forecast(tokens, tokens, tokens, shift)
 
     def _send(self, request: _Request) -> None:
         job, sample = request.job, request.sample
-        if job.offer is None:
+        if job.candidate is None:
             self._end(sample, f"refused: {job.refusal and job.refusal.value}")
             return
-        server, question = self.servers[job.offer.backend], chat_question(request.planned.messages)
-        sample.backend, sample.model, sample.prompt_tokens = (job.offer.backend, job.offer.model, question.tokens)
+        server, question = self.servers[job.candidate.backend], chat_question(request.planned.messages)
+        sample.backend, sample.model, sample.prompt_tokens = (
+            job.candidate.backend,
+            job.candidate.model,
+            question.tokens,
+        )
         room = server.engine.profile.context_tokens - question.tokens
         if room < 1:
             request.scheduler.finish(job, self.now, Outcome.CANCELLED)
@@ -190,7 +200,7 @@ class Simulation:
         for scheduler in self.schedulers:
             scheduler.tick(self.now)
         for (name, sender), (_, receiver) in permutations(enumerate(self.schedulers), 2) if self.share_load else ():
-            receiver.set_peer_load(str(name), sender.own_load(), self.now)
+            receiver.backends.set_peer_load(str(name), sender.backends.own_load(), self.now)
         self.at(self.now + TICK_S, self._tick)
 
     def _scrape(self, server: _Server) -> None:
@@ -198,5 +208,5 @@ class Simulation:
         usage = engine.kv_tokens / capacity
         report = LoadReport(len(engine.running), len(engine.waiting), usage, capacity, engine.generated_total, True)
         for scheduler in self.schedulers:
-            scheduler.report(server.machine.name, report, self.now)
+            scheduler.backends.report(server.machine.name, report, self.now)
         self.at(self.now + _SCRAPE_S, lambda: self._scrape(server))

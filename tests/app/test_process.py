@@ -107,8 +107,8 @@ async def teach(rig, backend, folder):
         await router.chat(stream=True, user="someone@example.com", messages=[{"role": "user", "content": "xyzzy"}])
     await eventually(
         lambda: (
-            router.app.learning.predictor.online["m"].statistics.answers == 40
-            if router.app.learning.predictor.online
+            router.app.forecaster.predictor.online["m"].statistics.answers == 40
+            if router.app.forecaster.predictor.online
             else False
         )
     )
@@ -120,7 +120,7 @@ async def test_what_was_learned_survives_a_restart_and_kill_9_and_holds_no_promp
     assert not any(text in path.read_bytes() for path in tmp_path.iterdir() for text in (b"xyzzy", b"someone"))
     (await started(children, {"backends": [backend.url]}, "--state-dir", tmp_path)).kill()
     router = await rig.router(backend, state_dir=tmp_path)
-    assert router.app.scheduler.views()[0].samples > 0
+    assert router.app.scheduler.backends.views()[0].samples > 0
     assert (
         int((await router.chat(messages=[{"role": "user", "content": "xyzzy"}])).headers["x-argus-predicted-tokens"])
         < 20

@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from router.engines.readings import read_load, read_models
+from router.engines import read_metrics
+from router.engines.models import read_models
 from router.errors import ArgusError
 from router.scheduling.jobs import LoadReport
 
@@ -21,6 +22,11 @@ vllm:num_requests_waiting NaN
 vllm:gpu_cache_usage_perc 0.5
 vllm:cache_config_info{block_size="16",num_gpu_blocks="100",kv_cache_size_tokens="None"} 1.0
 """
+
+
+def read_load(page):
+    metrics = read_metrics(page)
+    return metrics and metrics.load
 
 
 @pytest.mark.parametrize(

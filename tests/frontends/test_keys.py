@@ -83,4 +83,4 @@ async def test_tls_on_both_sides_and_a_backend_that_cannot_be_verified_is_not_us
     )
     assert (await router.events())[-1] == "[DONE]"
     assert len(known.calls) == 1
-    assert all("CERTIFICATE_VERIFY_FAILED" in router.app.pool.members[name].problem for name in "bc")
+    assert all("CERTIFICATE_VERIFY_FAILED" in router.app.pool.backends[name].problem for name in "bc")

@@ -49,7 +49,7 @@ async def test_models_are_listed_and_a_new_adapter_is_noticed(rig, mixed):
     listed = {model.id: model.max_model_len async for model in client.models.list()}
     assert listed == {"large": 4096, "small": 512, "tuned": 512, "auto": 4096, "cheap": 512, "remote": 4096}
     rig.fakes[1].cards.append({"id": "org/new", "parent": "large"})
-    await eventually(lambda: mixed.app.pool.route("org/new", CHAT))
+    assert (await mixed.chat(model="org/new")).status_code == 200
     assert (await client.models.retrieve("org/new")).parent == "large"
     stream = await client.chat.completions.create(**ask(model="org/new", stream=True))
     assert "".join([chunk.choices[0].delta.content or "" async for chunk in stream]) == ANSWER
@@ -57,7 +57,7 @@ async def test_models_are_listed_and_a_new_adapter_is_noticed(rig, mixed):
         await client.chat.completions.create(**ask(model="gpt-9"))
 
 
-@pytest.mark.parametrize("path", [path.decode() for path in ENDPOINTS])
+@pytest.mark.parametrize("path", [one.path for one in ENDPOINTS.values() if not one.takes_form])
 async def test_every_inference_route_is_forwarded_and_counted(rig, path):
     router = await rig.router(await rig.backend())
     assert (await router.post(path, json={"model": "m", "input": "x"})).status_code == 200

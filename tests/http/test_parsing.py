@@ -1,23 +1,16 @@
 """ARGUS_FUZZ_ROUNDS=1000000 makes the fuzzers run for longer."""
 
 import itertools
-import json
-import os
 import random
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from router.config.schema import Limits
 from router.http.events import EventSplitter, data_of
-from router.protocols.endpoints import ENDPOINTS
-from router.protocols.errors import ApiError
-from router.protocols.replies import CompletionReader, Kind, MessagesReader
-from router.protocols.requests import InferenceRequest, parse_object, parse_request
+from tests.support.fuzz import ROUNDS, mutate
 from tests.support.wire import SAMPLES, feed, h11_reads
 
-ROUNDS = int(os.environ.get("ARGUS_FUZZ_ROUNDS", 4000))
 CUTS = st.lists(st.integers(0, 10_000), max_size=30)
 POST = b"POST / HTTP/1.1\r\nHost: x\r\n"
 TOKENS = [
@@ -32,13 +25,6 @@ TOKENS = [
     b"Content-Length: 3\r\n",
     b"Transfer-Encoding: chunked\r\n",
 ]
-
-
-def mutate(data, draw, tokens):
-    for _ in range(draw.randint(1, 3)):
-        at = draw.randrange(len(data) + 1)
-        data = data[:at] + draw.choice([b"", draw.randbytes(1), *tokens]) + data[at + draw.choice([0, 0, 1, 4]) :]
-    return data
 
 
 @given(st.lists(st.sampled_from(SAMPLES), min_size=1, max_size=5), CUTS)
@@ -118,34 +104,3 @@ def test_events_are_found_wherever_they_are_split(payloads, line_end, cuts):
 def test_the_splitter_loses_no_byte(packets):
     splitter = EventSplitter()
     assert b"".join(one for packet in packets for one in splitter.feed(packet)) + splitter.pending == b"".join(packets)
-
-
-@pytest.mark.parametrize("unit", ["word ", '"', "\\", '\\"', "中", "😀", "a\n😀"])
-@pytest.mark.parametrize("ascii_only", [True, False])
-def test_a_huge_request_is_read_by_its_ends_and_sized_whole(unit, ascii_only):
-    for pad in range(4):
-        text = "first" + "x" * pad + unit * 600_000 + "last"
-        image = "data:image/png;base64," + "A" * 900_000
-        body = json.dumps({"prompt": text, "image": image, "max_tokens": 7}, ensure_ascii=ascii_only).encode()
-        fields, missing_bytes = parse_request(body, Limits())
-        assert (fields["prompt"][:1000], fields["prompt"][-99:], fields["max_tokens"]) == (text[:1000], text[-99:], 7)
-        assert missing_bytes == pytest.approx(len(body) - len(image) - 133_000, abs=1000)
-
-
-def test_fuzzed_bodies_and_events_never_crash_their_readers():
-    draw, tokens = (random.Random(0), [b"null", b"[", b"]", b"{}", b'"', b"1", b"-", b"1e999", b",", b"\\ud800"])
-    body = b'{"model":"m","stream":true,"n":1,"max_tokens":5,"prompt":[[1]],"input":["a;base64,b"],"stream_options":{}}'
-    chunk = b'data: {"type":"a.delta","choices":[{"delta":{"content":"a"},"finish_reason":null}],'
-    chunk += b'"usage":{"input_tokens":1}}\n\n'
-    read = 0
-    for _ in range(ROUNDS):
-        assert draw.choice([CompletionReader, MessagesReader])().read_event(mutate(chunk, draw, tokens)) in Kind
-        try:
-            fields = parse_object(data := mutate(body, draw, tokens), Limits())
-            request = InferenceRequest(draw.choice(list(ENDPOINTS.values())), data, fields)
-        except ApiError:
-            continue
-        request.measure_prompt(fields)
-        assert parse_object(request.body_for("other"), Limits())["model"] == "other"
-        read += 1
-    assert read > ROUNDS / 20

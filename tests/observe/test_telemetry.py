@@ -70,7 +70,7 @@ async def test_a_trace_runs_from_the_client_through_the_router_to_the_backend(ri
     router = await rig.router(backend, observe={"otlp_endpoint": collector.url})
     trace, parent = "ab" * 16, "cd" * 8
     await router.chat({"traceparent": f"00-{trace}-{parent}-01"}, stream=True)
-    await asyncio.to_thread(router.app.observer.close)
+    await asyncio.to_thread(router.app.traces.close)
     [export] = await eventually(lambda: collector.calls)
     [span] = ExportTraceServiceRequest.FromString(export.raw).resource_spans[0].scope_spans[0].spans
     assert (export.target, span.trace_id.hex(), span.parent_span_id.hex()) == ("/v1/traces", trace, parent)

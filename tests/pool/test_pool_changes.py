@@ -59,7 +59,7 @@ async def test_a_dns_name_is_followed_and_a_failed_look_up_changes_nothing(rig, 
 
     monkeypatch.setattr("socket.getaddrinfo", look_up)
     await eventually(lambda: len(answers) > 4 and router.app.pool.ready)
-    [member] = router.app.pool.members.values()
+    [member] = router.app.pool.backends.values()
     assert (member.name, member.config.tier) == (f"127.0.0.2:{first.port}", "edge")
 
 
@@ -91,7 +91,7 @@ async def test_endpoint_slices_are_listed_watched_and_listed_again_with_a_new_to
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
     monkeypatch.setenv("KUBERNETES_SERVICE_PORT", str(api.port))
     router = await rig.router(discovery=[{"kubernetes": "vllm", "port": "http", "interval_s": 0.02}])
-    members = router.app.pool.members
+    members = router.app.pool.backends
 
     await eventually(lambda: router.app.pool.ready)
     assert (await router.chat()).headers["x-argus-backend"] == "pod-a"

@@ -141,6 +141,6 @@ async def test_a_contextual_encoder_serves_and_the_default_answers_when_it_is_la
 
     release, prompt = threading.Event(), Prompt("Discuss bees and jazz.", 22)
     monkeypatch.setattr(OnnxEncoder, "encode", lambda *_: release.wait(30) / 0)
-    late = await router.app.learning.predictor.predict_within(prompt, "", 0.01)
+    late = await router.app.forecaster.predictor.predict_within(prompt, "", 0.01)
     release.set()
     assert (late.late, late.length("x")) == (True, Predictor.load().predict(prompt).length("x"))

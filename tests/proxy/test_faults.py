@@ -70,7 +70,7 @@ async def test_when_every_try_fails_the_client_gets_the_last_error_and_retries_a
         fake.default = replies(500)
     reply = await router.chat()
     assert (reply.status_code, reply.json()["error"]["message"], len(rig.calls)) == (500, "fake 500", 2)
-    router.app.relays.retry_credit = -1000
+    router.app.proxy.shared.retry_budget.credit = -1000
     await router.chat()
     assert len(rig.calls) == 3
 
@@ -117,8 +117,10 @@ async def test_events_that_hold_several_tokens_are_counted_as_several(rig):
         await call.stream([*events[:-2], call.chunk(usage={"completion_tokens": 41}), events[-1], b""])
 
     router = await rig.router(await rig.backend(scripts=[lumpy]))
-    await router.events()
-    assert router.app.pool.members["a"].tokens_per_event == 4
+    rig.fakes[0].default = lumpy
+    for _ in range(10):
+        await router.events()
+    assert router.app.pool.backends["a"].tokens_per_event == pytest.approx(4, rel=0.01)
 
 
 async def test_a_text_completion_goes_on_within_its_default_limit(rig):
@@ -157,7 +159,7 @@ async def test_an_answer_never_goes_on_with_another_model_or_a_server_that_would
         await call.backend.stop()
 
     first, second = await rig.backend("a", scripts=[crash]), await rig.backend("b", models=other)
-    router = await rig.router(first, second, policy="round-robin")
+    router = await rig.router(first, second, policy="round-robin", limits=IMPATIENT)
     client = openai.AsyncOpenAI(base_url=f"{router.url}/v1", api_key="unused")
     with pytest.raises(openai.APIError, match="no other could take over"):
         async for _ in await client.chat.completions.create(**ask(model="auto", stream=True)):
@@ -227,7 +229,7 @@ async def test_a_slow_reader_holds_back_its_own_backend_request_only(rig):
 
     router = await rig.router(await rig.backend(scripts=[flood]), limits=IMPATIENT)
     reader, writer = await router.connect(request_bytes(ask(stream=True)))
-    await eventually(lambda: any(relay.ticket.job.throttled for relay in router.app.relays.open))
+    await eventually(lambda: any(relay.context.job.untimed for relay in router.app.proxy.requests))
     await asyncio.sleep(1)
     assert_one_answer(await router.events())
     paused_at = sent

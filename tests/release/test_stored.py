@@ -27,11 +27,11 @@ def test_a_trained_predictor_and_what_it_learned_online():
 
 def test_the_schedulers_state_also_for_a_backend_that_joins_later():
     scheduler, state = Bench().scheduler, json.loads((V1 / "scheduler.json").read_text())
-    scheduler.import_state(state)
-    scheduler.set_backend(BackendSpec("a", budget=0.5), 0.0)
-    [view] = scheduler.views()
+    scheduler.backends.import_state(state)
+    scheduler.backends.set(BackendSpec("a", budget=0.5), 0.0)
+    [view] = scheduler.backends.views()
     assert (view.step_fixed_s, view.samples, view.seats, view.budget_debt_s) == (0.04, 80, 4, 1.5)
-    assert scheduler.export_state() == state
+    assert scheduler.backends.export_state()["backends"]["a"].items() >= state["backends"]["a"].items()
 
 
 def test_recorded_traffic():
@@ -55,7 +55,7 @@ async def test_what_a_replica_left_in_redis(rig, children):
     await client.aclose()
     fakes = [await rig.backend(name) for name in "abc"]
     router = await rig.router(*fakes, replicas=redis.settings | {"expiry_s": 600})
-    await eventually(lambda: router.app.scheduler.views()[0].samples == 80)
+    await eventually(lambda: router.app.scheduler.backends.views()[0].samples == 80)
     backends = (await router.get("/argus/status")).json()["backends"]
     assert [(one["state"], one["other_load"]) for one in backends] == [("up", 2), ("draining", 0), ("up", 0)]
     assert (await router.get("/v1/responses/resp_9")).headers["x-argus-backend"] == "c"

@@ -29,7 +29,7 @@ async def test_jobs_of_one_turn_share_a_slot(dispatch):
     dispatcher = dispatch(bench)
     for _ in range(6):
         dispatcher.submit(bench.job(), decided.put_nowait)
-    assert sorted([(await decided.get()).offer.backend for _ in range(6)]) == list("aaabbb")
+    assert sorted([(await decided.get()).candidate.backend for _ in range(6)]) == list("aaabbb")
     assert bench.scheduler.counters["slots"] == 1
 
 

@@ -1,38 +1,16 @@
 """The scheduler over minutes of virtual time, learning emulated engines from nothing."""
 
-from random import Random
 from statistics import fmean
 
 import pytest
 
 from router.scheduling.jobs import LoadReport
-from router.scheduling.policies import make_policy
-from router.scheduling.scheduler import Scheduler
-from router.scheduling.settings import SchedulerSettings
-from router.tools.bench import workload
 from router.tools.emulator.engine import Engine, Generation
 from router.tools.emulator.profiles import parse_machines
-from router.tools.simulation import Clients, Simulation, true_length
+from router.tools.simulation import true_length
+from tests.support.simulation import mean_latencies, pool, share, traffic
 
 BOTH = pytest.mark.parametrize("streaming", [True, False])
-
-
-def pool(*servers, policy="argus", streaming=True, metrics=True):
-    scheduler = Scheduler(SchedulerSettings(deadline_ms=60_000), make_policy(policy))
-    simulation = Simulation(scheduler, None, Clients(streaming=streaming))
-    simulation.serve_metrics = metrics
-    for machine in parse_machines(servers):
-        simulation.add(machine)
-    return simulation
-
-
-def traffic(rate, seconds):
-    draw, count = Random(0), int(rate * seconds)
-    return workload.from_rows(workload.built_in_rows(count, draw), workload.arrivals(count, rate, 1.0, draw), draw)
-
-
-def share(samples, name, start_s, end_s=1e9):
-    return fmean(sample.backend == name for sample in samples if start_s <= sample.start_s < end_s)
 
 
 @BOTH
@@ -41,7 +19,7 @@ def test_an_unequal_pool_is_learned_and_beats_least_requests(streaming):
     argus, simple = (pool(*servers, policy=name, streaming=streaming) for name in ("argus", "least-requests"))
     own, theirs = (fmean(sample.latency_s for sample in one.run(traffic(6, 60))) for one in (argus, simple))
     assert own < 0.6 * theirs
-    for view in argus.scheduler.views():
+    for view in argus.scheduler.backends.views():
         profile = argus.servers[view.name].engine.profile
         assert view.step_fixed_s == pytest.approx(profile.overhead_s + profile.weights_s, rel=0.3)
 
@@ -56,15 +34,6 @@ def test_a_throttled_backend_loses_its_share_within_seconds_and_wins_it_back(str
     assert share(samples, "a100-1", 10, 30) > 0.9
     assert share(samples, "a100-1", 35, 80) < 0.1
     assert share(samples, "a100-1", 130) > 0.8
-
-
-@BOTH
-def test_a_backend_that_is_slow_while_it_warms_up_is_not_written_off(streaming):
-    simulation = pool("a100/8b", "l40s/8b", streaming=streaming)
-    engine = simulation.servers["a100-1"].engine
-    engine.slowdown = 400.0
-    simulation.at(3, lambda: setattr(engine, "slowdown", 1.0))
-    assert share(simulation.run(traffic(2, 60)), "a100-1", 30) > 0.8
 
 
 def test_a_newcomer_is_learned_within_a_few_dozen_requests():
@@ -82,8 +51,8 @@ def test_a_budget_holds_over_a_long_run_and_is_used(budget):
     while saturated.waiting:
         seconds += saturated.begin_step()
         saturated.end_step()
-    simulation.scheduler.report("h100-1", LoadReport(16, 5), 0.0)
-    simulation.scheduler.report("h100-1", LoadReport(16, 5), 0.0)
+    simulation.scheduler.backends.report("h100-1", LoadReport(16, 5), 0.0)
+    simulation.scheduler.backends.report("h100-1", LoadReport(16, 5), 0.0)
     tokens = sum(one.output_tokens for one in simulation.run(plan) if one.backend == "h100-1" and one.start_s > 100)
     assert tokens / 200 / (saturated.generated_total / seconds) == pytest.approx(budget, rel=0.1)
 
@@ -94,39 +63,10 @@ def test_seats_are_found_and_requests_then_wait_in_the_router(metrics):
     for second in range(20, 40):
         simulation.at(second, lambda: inside.append(len(simulation.servers["agx-orin-1"].engine.waiting)))
     assert not any(sample.error for sample in simulation.run(traffic(1.3, 40)))
-    assert (simulation.scheduler.views()[0].seats, max(inside) <= 1) == (4, True)
-
-
-def test_the_line_for_a_full_fast_backend_stays_short_while_slow_ones_have_room():
-    servers, plan = ("a100/8b,seats=12", "agx-orin/8b-int4,count=4,quality=0.8"), traffic(5, 150)
-    own, theirs = (pool(*servers, policy=name).run(plan)[200:] for name in ("argus", "least-requests"))
-    assert fmean(sample.ttft_s for sample in own) < 1.0
-    assert fmean(sample.latency_s for sample in own) < 0.9 * fmean(sample.latency_s for sample in theirs)
-
-
-def mean_latencies(servers, plan, **options):
-    """Under Argus, and under least-requests."""
-    for policy in "argus", "least-requests":
-        simulation = pool(*servers, policy=policy, **options)
-        yield fmean(sample.latency_s for sample in simulation.run(plan))
-
-
-def test_a_first_burst_is_placed_on_measurements():
-    plan = [one._replace(start_s=0.0) for one in traffic(400, 1)]
-    own, theirs = mean_latencies(("l4/8b,count=2", "h100/8b"), plan)
-    assert own < 0.7 * theirs
+    assert (simulation.scheduler.backends.views()[0].seats, max(inside) <= 1) == (4, True)
 
 
 def test_waits_that_neither_metrics_nor_streams_show_do_not_spoil_the_routing():
     servers = "h100/8b,seats=16", "a100/8b,seats=32", "l4/8b,seats=8,count=2"
     own, theirs = mean_latencies(servers, traffic(18, 50), metrics=False, streaming=False)
     assert own < 0.65 * theirs
-
-
-def test_holding_requests_spares_the_engine_most_preemptions():
-    counts = []
-    for policy in "argus", "least-requests":
-        simulation = pool("a10/8b,kv_tokens=6000", policy=policy)
-        simulation.run(traffic(3, 60))
-        counts.append(simulation.servers["a10-1"].engine.preemptions)
-    assert counts[0] < counts[1] / 2

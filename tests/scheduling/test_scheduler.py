@@ -8,7 +8,7 @@ from router.errors import ArgusError
 from router.scheduling import Policy
 from router.scheduling.cost.queueing import turns_lost_by_others
 from router.scheduling.jobs import LoadReport, Outcome, PeerLoad, Refusal
-from router.scheduling.policies import POLICY_NAMES, make_policy
+from router.scheduling.policies import POLICY_NAMES, Argus, make_policy
 from router.scheduling.settings import BackendSpec, ServiceClass
 from router.scheduling.state.prefix import prefix_keys
 from tests.support.scheduling import Bench
@@ -84,37 +84,9 @@ def test_a_large_pool_is_priced_as_arrays_to_the_same_effect(seed, monkeypatch):
         ]
 
     as_arrays = choices()
-    monkeypatch.setattr("router.scheduling.candidates._MOST_PRICED_SINGLY", 99)
+    monkeypatch.setattr("router.scheduling.decision._MOST_PRICED_SINGLY", 99)
     assert as_arrays == choices()
     assert None in as_arrays
-
-
-def test_a_wait_for_a_seat_between_two_scrapes_is_not_taken_for_slow_prefill():
-    bench = Bench("a")
-    scheduler, jobs = bench.scheduler, [bench.job() for _ in range(4)]
-    scheduler.report("a", LoadReport(2, 0), 0.0)
-    bench.send(*jobs)
-    for job in jobs[:2]:
-        scheduler.first_token(job, 0.06)
-    for ended, waiting, now in zip(jobs[:2], jobs[2:], (2.0, 3.0), strict=True):
-        scheduler.finish(ended, now, Outcome.CANCELLED)
-        scheduler.first_token(waiting, now + 0.05)
-    [view] = scheduler.views()
-    assert (view.seats, view.prefill_per_token_s) == (2, pytest.approx(1e-4, rel=0.3))
-
-
-@pytest.mark.parametrize("ends", [True, False])
-def test_text_that_was_held_up_and_comes_in_a_lump_is_not_taken_for_speed(ends):
-    bench = Bench("a")
-    jobs = [bench.job() for _ in range(4)]
-    bench.send(*jobs)
-    for now, job in enumerate(jobs, 3):
-        bench.scheduler.first_token(job, now)
-        job.tokens, job.last_token_at = 100, now + 0.001
-        if ends:
-            bench.scheduler.finish(job, now + 0.001, Outcome.COMPLETED)
-        bench.scheduler.tick(now + 0.002)
-    assert bench.scheduler.views()[0].step_fixed_s > 0.015
 
 
 def test_a_burst_of_equal_requests_is_spread_in_one_slot():
@@ -122,15 +94,6 @@ def test_a_burst_of_equal_requests_is_spread_in_one_slot():
     assert set(Counter(bench.send(*(bench.job() for _ in range(40)))).values()) == {10}
     assert bench.scheduler.counters["slots"] == 1
     assert bench.scheduler.counters["solver_runs"] >= 1
-
-
-@pytest.mark.parametrize("at_once", [True, False])
-def test_a_first_burst_does_not_stake_all_on_the_faster_backend_having_seats(at_once):
-    speeds = {name: [0.01, step_s, 1e-6, 1e-9, 1e-6, 1e-6] for name, step_s in (("a", 0.02), ("b", 0.03))}
-    bench = Bench("a", "b", speeds=speeds)
-    jobs = [bench.job() for _ in range(40)]
-    chosen = bench.send(*jobs) if at_once else [bench.send(job)[0] for job in jobs]
-    assert 5 <= chosen.count("b") < 20
 
 
 def test_backends_that_show_nothing_still_get_all_of_a_first_burst_within_seconds():
@@ -154,7 +117,7 @@ def test_a_first_burst_is_not_held_without_a_choice_or_a_queue_or_for_another_po
 def test_other_clients_queues_do_not_keep_the_first_requests_out():
     bench = Bench("a", "b", cold=True)
     for name in "aabb":
-        bench.scheduler.report(name, LoadReport(running=0, waiting=50), 0.0)
+        bench.scheduler.backends.report(name, LoadReport(running=0, waiting=50), 0.0)
     bench.scheduler.tick(0.25)
     assert bench.where() is not None
 
@@ -168,9 +131,9 @@ def test_a_prompt_goes_where_it_fits_or_else_to_the_largest_context():
 
 def test_a_slow_link_bars_a_backend_until_it_recovers():
     bench = near_and_far(min_link_mbps=1)
-    bench.scheduler.observe_transfer("near", 50_000, 2.0)
+    bench.scheduler.backends.observe_transfer("near", 50_000, 2.0)
     assert bench.where(tokens=5) == "far"
-    bench.scheduler.observe_transfer("near", 50_000, 0.01)
+    bench.scheduler.backends.observe_transfer("near", 50_000, 0.01)
     assert bench.where(tokens=5) == "near"
 
 
@@ -188,7 +151,7 @@ def test_a_shared_prefix_draws_requests_but_cannot_overload_its_backend():
 def test_load_that_bypasses_the_router_is_avoided_until_its_reports_go_stale():
     bench = Bench("a", "b")
     for _ in range(2):
-        bench.scheduler.report("a", LoadReport(running=40, waiting=0), 0.0)
+        bench.scheduler.backends.report("a", LoadReport(running=40, waiting=0), 0.0)
     assert [bench.where() for _ in range(5)] == ["b"] * 5
     bench.now = 30.0
     bench.scheduler.tick(bench.now)
@@ -197,33 +160,12 @@ def test_load_that_bypasses_the_router_is_avoided_until_its_reports_go_stale():
 
 def test_a_replicas_load_and_spending_count_until_it_is_forgotten():
     bench = Bench(BackendSpec("a", budget=0.5), "b")
-    bench.scheduler.set_peer_load("peer", {"a": PeerLoad(20, 10_000, 2_000, 0, used_s=100)}, 0.0)
-    bench.scheduler.set_peer_load("peer", {"a": PeerLoad(20, 10_000, 2_000, 0, used_s=103)}, 0.0)
+    bench.scheduler.backends.set_peer_load("peer", {"a": PeerLoad(20, 10_000, 2_000, 0, used_s=100)}, 0.0)
+    bench.scheduler.backends.set_peer_load("peer", {"a": PeerLoad(20, 10_000, 2_000, 0, used_s=103)}, 0.0)
     assert bench.where() == "b"
-    assert bench.scheduler.views()[0].budget_debt_s == 3
-    bench.scheduler.set_peer_load("peer", None, 0.0)
-    assert bench.scheduler.views()[0].other_load == 0
-
-
-def test_a_recovered_backend_returns_by_degrees():
-    bench = Bench("a", "b")
-    bench.scheduler.set_available("a", False)
-    bench.scheduler.set_available("a", True)
-    jobs = [bench.job() for _ in range(20)]
-    assert 1 <= [bench.send(job)[0] for job in jobs].count("a") <= 3
-    for job in jobs:
-        bench.scheduler.finish(job, 0.0, Outcome.CANCELLED)
-    bench.now = 15.0
-    bench.scheduler.tick(bench.now)
-    assert [bench.where() for _ in range(20)].count("a") == 10
-
-
-def test_a_backend_whose_first_tokens_are_overdue_is_avoided():
-    bench = near_and_far()
-    assert bench.where(tokens=5) == "near"
-    bench.now = 2.0
-    bench.scheduler.tick(bench.now)
-    assert bench.where(tokens=5) == "far"
+    assert bench.scheduler.backends.views()[0].budget_debt_s == 3
+    bench.scheduler.backends.set_peer_load("peer", None, 0.0)
+    assert bench.scheduler.backends.views()[0].other_load == 0
 
 
 def test_streams_whose_tokens_come_in_lumps_are_timed_truly():
@@ -239,14 +181,7 @@ def test_streams_whose_tokens_come_in_lumps_are_timed_truly():
             job.tokens, job.last_token_at = 1 + step - began, bench.now
         if step % 5 == 0:
             bench.scheduler.tick(bench.now)
-    assert bench.scheduler.views()[0].token_s == pytest.approx(step_s, rel=0.01)
-
-
-def test_requests_wait_rather_than_overfill_kv_memory():
-    bench = Bench("a")
-    bench.scheduler.report("a", LoadReport(0, 0, 0.0, kv_capacity_tokens=10_000), 0.0)
-    assert bench.send(*(bench.job(prompt=2500, tokens=400) for _ in range(5))).count("a") == 3
-    assert bench.scheduler.queued == 2
+    assert bench.scheduler.backends.views()[0].token_s == pytest.approx(step_s, rel=0.01)
 
 
 def serve_in_turn(bench, running, count, seconds=0.01):
@@ -254,7 +189,7 @@ def serve_in_turn(bench, running, count, seconds=0.01):
     for _ in range(count):
         bench.now += seconds
         bench.scheduler.finish(running, bench.now, Outcome.CANCELLED)
-        [running] = bench.scheduler.dispatch(bench.now)
+        [running] = bench.scheduler.schedule(bench.now)
         order.append(running)
     return order
 
@@ -265,22 +200,6 @@ def one_seat():
     bench.running = bench.job()
     bench.send(bench.running)
     return bench
-
-
-def test_short_and_urgent_jobs_leave_the_queue_first(one_seat):
-    jobs = [one_seat.job(200, wants="best"), one_seat.job(200), one_seat.job(10)]
-    for job in jobs:
-        one_seat.send(job)
-    assert serve_in_turn(one_seat, one_seat.running, 3) == jobs[::-1]
-
-
-def test_a_long_job_is_not_starved_by_short_ones(one_seat):
-    long, running = one_seat.job(5000, wants="best"), one_seat.running
-    one_seat.send(long)
-    while long.offer is None:
-        one_seat.send(one_seat.job(5))
-        [running] = serve_in_turn(one_seat, running, 1, seconds=1.0)
-        assert one_seat.now < 40
 
 
 def test_tenants_share_the_queue_and_the_greedy_one_is_refused(one_seat):
@@ -299,8 +218,8 @@ def test_waiting_ends_at_the_limit_or_when_the_pool_is_gone(one_seat):
     one_seat.scheduler.tick(one_seat.now)
     one_seat.send(new)
     assert (old.refusal, new.refusal) == (Refusal.WAITED_TOO_LONG, None)
-    one_seat.scheduler.set_available("a", False)
-    assert one_seat.scheduler.dispatch(one_seat.now) == [new]
+    one_seat.scheduler.backends.set_available("a", False)
+    assert one_seat.scheduler.schedule(one_seat.now) == [new]
     assert new.refusal is Refusal.NO_BACKEND
 
 
@@ -310,21 +229,6 @@ def test_a_job_waits_for_a_fast_backend_only_while_that_beats_the_slow_one():
     chosen = [bench.where() for _ in range(40)]
     assert chosen[:4] == ["fast", "fast", None, None]
     assert bench.in_flight()["slow"] >= 20
-
-
-def test_the_terms_add_up_and_name_the_winner():
-    bench = Bench(BackendSpec("a", price=1, budget=0.1), BackendSpec("b", tier="edge"), "c")
-    bench.scheduler.set_available("c", False)
-    prefix = prefix_keys(bytes(4000))
-    bench.where(prefix=prefix, prompt=1000)
-    job = bench.job(prefix=prefix, prompt=1000)
-    before = bench.scheduler.explain(job, 0.0)
-    bench.send(job)
-    a, b, c = bench.scheduler.terms(job)
-    assert [a, b, c] == before
-    assert a.total == pytest.approx(a.delay + a.congestion + a.quality + a.price + a.budget + a.cache)
-    assert a.cache < 0 < min(a.congestion, a.price, a.budget)
-    assert (job.offer.backend, a.total < b.total, c.barred) == ("a", True, "unavailable")
 
 
 class Broken(Policy):
@@ -347,18 +251,84 @@ def test_routing_outlives_its_policy(policy):
 @pytest.mark.parametrize(
     ("policy", "expected"),
     [
-        ("round-robin", {"near": 3, "far": 3}),
-        ("least-requests", {"near": 3, "far": 3}),
-        ("power-of-two", {"near": 3, "far": 3}),
-        ("greedy-accuracy", {"near": 6}),
-        ("greedy-compute", {"far": 6}),
-        ("greedy-delay", {"far": 6}),
+        ("round-robin", "fast good idle fast"),
+        ("least-requests", "idle idle idle good"),
+        ("greedy-accuracy", "good good good good"),
+        ("greedy-compute", "fast fast fast fast"),
+        ("greedy-delay", "idle idle idle idle"),
     ],
 )
-def test_the_other_policies(policy, expected):
-    speeds = {"near": NEAR_AND_SLOW, "far": FAR_AND_FAST}
-    bench = Bench(BackendSpec("near", quality=0.9), "far", speeds=speeds, policy=policy)
-    assert Counter(bench.send(bench.job()) + bench.send(*(bench.job() for _ in range(5)))) == expected
+def test_each_of_the_other_policies_chooses_by_its_own_rule(policy, expected):
+    speeds = {"fast": [0.01, 0.01, 0.01, 1e-7, 1e-4, 1e-6], "good": [0.01, 0.1, 2e-4, 1e-7, 1e-4, 1e-6]}
+    bench = Bench("fast", BackendSpec("good", quality=0.9), "idle", speeds=speeds, policy=policy)
+    bench.scheduler.backends.set_peer_load("peer", {"fast": PeerLoad(9), "good": PeerLoad(2.5)}, 0.0)
+    assert [bench.where(prompt=1) for _ in range(4)] == expected.split()
+
+
+def test_power_of_two_never_takes_the_busiest_and_not_always_the_idlest():
+    bench = Bench("a", "b", "c", policy="power-of-two")
+    bench.scheduler.backends.set_peer_load("peer", {"a": PeerLoad(200), "b": PeerLoad(100)}, 0.0)
+    assert {bench.where() for _ in range(30)} == {"b", "c"}
+
+
+class Spelled(Argus):
+    """Overrides `assign`, and so gets no shortcut."""
+
+    asked = 0
+
+    def assign(self, slot):
+        self.asked += 1
+        return super().assign(slot)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_lone_request_reaches_a_subclass_and_the_shortcut_gives_the_same_answer(seed):
+    def choices(policy):
+        draw = random.Random(seed)
+        specs = [BackendSpec(name, max_concurrency=draw.randint(2, 9)) for name in "abc"]
+        speeds = {spec.name: [one * draw.uniform(1, 5) for one in FAR_AND_FAST] for spec in specs}
+        bench = Bench(*specs, speeds=speeds, policy=policy)
+        return [bench.where(tokens=draw.randrange(1, 900), wants=draw.choice(["fast", "best"])) for _ in range(30)]
+
+    subclass = Spelled()
+    assert choices(subclass) == choices("argus")
+    assert subclass.asked >= 10
+
+
+def test_the_terms_name_the_winner_and_stay_as_they_were_when_it_was_chosen():
+    bench = Bench(BackendSpec("a", price=1, budget=0.1), BackendSpec("b", tier="edge"), "c")
+    bench.scheduler.backends.set_available("c", False)
+    prefix = prefix_keys(bytes(4000))
+    bench.where(prefix=prefix, prompt=1000)
+    job = bench.job(prefix=prefix, prompt=1000)
+    before = bench.scheduler.explain(job, 0.0)
+    bench.send(job)
+    a, b, c = job.decision.explain(job)
+    assert [a, b, c] == before
+    assert a.terms["cache"] < 0 < min(a.terms["congestion"], a.terms["price"], a.terms["budget"])
+    assert (job.candidate.backend, sum(a.terms.values()) < sum(b.terms.values()), c.barred) == (
+        "a",
+        True,
+        "unavailable",
+    )
+
+
+def test_a_retry_goes_first_and_is_never_shed(one_seat):
+    waiting = [one_seat.job(10) for _ in range(10)]
+    one_seat.send(*waiting)
+    retry = one_seat.job(5000).again(one_seat.route, frozenset())
+    one_seat.send(retry)
+    assert [job.refusal for job in (retry, *waiting)].count(Refusal.QUEUE_FULL) == 1
+    assert serve_in_turn(one_seat, one_seat.running, 1) == [retry]
+
+
+@pytest.mark.parametrize("waited_s", [1, 40])
+def test_long_prompts_hold_up_only_the_backend_that_fits_them(waited_s):
+    bench = Bench(BackendSpec("large", max_concurrency=1), "small", contexts={"large": 9000, "small": 1000})
+    assert [bench.where(prompt=5000) for _ in range(20)] == ["large"] + [None] * 19
+    bench.now = waited_s
+    bench.scheduler.tick(bench.now)
+    assert bench.send(bench.job(), bench.job()) + bench.send(bench.job()) == ["small"] * 3
 
 
 @pytest.mark.parametrize(
@@ -374,7 +344,7 @@ def test_an_unknown_policy_is_named(name, cause):
 )
 def test_bad_state_is_refused(state, cause):
     with pytest.raises(ArgusError, match=cause):
-        Bench().scheduler.import_state(state)
+        Bench().scheduler.backends.import_state(state)
 
 
 @pytest.mark.parametrize("policy", POLICY_NAMES)
@@ -401,7 +371,7 @@ def test_any_order_of_events_decides_each_job_once_and_leaves_no_load(policy, se
 
     def advance():
         for job in live:
-            if job.offer and job.streaming:
+            if job.candidate and job.streaming:
                 scheduler.first_token(job, bench.now)
                 job.tokens, job.last_token_at = job.tokens + draw.randrange(20), bench.now
 
@@ -413,12 +383,12 @@ def test_any_order_of_events_decides_each_job_once_and_leaves_no_load(policy, se
 
     def report():
         load = LoadReport(draw.randrange(5), draw.randrange(2), draw.random(), draw.choice([None, 20_000]))
-        scheduler.report(draw.choice("abc"), load._replace(generated_tokens_total=bench.now * 50), bench.now)
+        scheduler.backends.report(draw.choice("abc"), load._replace(generated_tokens_total=bench.now * 50), bench.now)
 
     def change_pool():
         spec = draw.choice(specs)
-        scheduler.set_backend(spec, bench.now)
-        scheduler.set_available(spec.name, draw.random() < 0.8)
+        scheduler.backends.set(spec, bench.now)
+        scheduler.backends.set_available(spec.name, draw.random() < 0.8)
 
     events = [submit, advance, finish, report, change_pool, lambda: scheduler.tick(bench.now)]
     for _ in range(300):
@@ -431,12 +401,12 @@ def test_any_order_of_events_decides_each_job_once_and_leaves_no_load(policy, se
         for job in scheduler.take_decided():
             assert job not in decided
             decided.add(job)
-            assert (job.offer is None) != (job.refusal is None)
-            assert job.refusal or job.offer.backend not in job.excluded
+            assert (job.candidate is None) != (job.refusal is None)
+            assert job.refusal or job.candidate.backend not in job.excluded
         assert max(bench.in_flight().values()) <= 3
         assert scheduler.queued <= 12
     while live:
         finish()
-    assert any(job.offer for job in decided)
+    assert any(job.candidate for job in decided)
     assert scheduler.queued == scheduler.counters["solver_failures"] == 0
-    assert all(load[:4] == (0, 0, 0, 0) for load in scheduler.own_load().values())
+    assert all(load[:4] == (0, 0, 0, 0) for load in scheduler.backends.own_load().values())

@@ -72,7 +72,7 @@ class Router(httpx.AsyncClient):
             writer.close()
 
     def state(self, name):
-        return self.app.pool.members[name].state
+        return self.app.pool.backends[name].state
 
 
 class Rig:
@@ -105,10 +105,10 @@ class Rig:
 
     async def settled(self):
         for router in self.routers:
-            await eventually(lambda app=router.app: not app.relays.open)
-            assert router.app.scheduler.queued == router.app.relays.streams == 0
-            assert all(load[:4] == (0, 0, 0, 0) for load in router.app.scheduler.own_load().values())
-            assert all(member.in_flight == 0 for member in router.app.pool.members.values())
+            await eventually(lambda app=router.app: not app.accounting.open)
+            assert router.app.scheduler.queued == router.app.accounting.streams == 0
+            assert all(load[:4] == (0, 0, 0, 0) for load in router.app.scheduler.backends.own_load().values())
+            assert all(member.in_flight == 0 for member in router.app.pool.backends.values())
 
     async def close(self):
         for router in list(self.routers):

@@ -13,11 +13,13 @@ class Bench:
         self.scheduler = Scheduler(SchedulerSettings(**{"deadline_ms": 60_000, **settings}), policy)
         self.now = 0.0
         for spec in specs:
-            self.scheduler.set_backend(spec, 0.0)
-            self.scheduler.set_available(spec.name, True)
+            self.scheduler.backends.set(spec, 0.0)
+            self.scheduler.backends.set_available(spec.name, True)
         usual = [0.01, 0.02, 2e-4, 1e-7, 1e-4, 1e-6]
         learned = {spec.name: {"speeds": (speeds or {}).get(spec.name, usual), "samples": 100} for spec in specs}
-        self.scheduler.import_state({"version": 1, "backends": {} if cold else learned})
+        self.scheduler.backends.import_state({"version": 1, "backends": {} if cold else learned})
+        for backend in () if cold else self.scheduler.backends.by_name.values():
+            backend.lift_slow_start()
         self.route = ModelRoute(
             asked, tuple(Candidate(spec.name, "m", (contexts or {}).get(spec.name)) for spec in specs)
         )
@@ -29,11 +31,11 @@ class Bench:
     def send(self, *jobs):
         for job in jobs:
             self.scheduler.submit(job, self.now)
-        self.scheduler.dispatch(self.now)
-        return [job.offer and job.offer.backend for job in jobs]
+        self.scheduler.schedule(self.now)
+        return [job.candidate and job.candidate.backend for job in jobs]
 
     def where(self, **fields):
         return self.send(self.job(**fields))[0]
 
     def in_flight(self):
-        return {view.name: view.in_flight for view in self.scheduler.views()}
+        return {view.name: view.in_flight for view in self.scheduler.backends.views()}

@@ -31,7 +31,7 @@ async def two(rig, redis):
 
 
 def total(router, field):
-    return sum(getattr(view, field) for view in router.app.scheduler.views())
+    return sum(getattr(view, field) for view in router.app.scheduler.backends.views())
 
 
 async def test_load_and_budget_debt_are_shared(rig, two):
@@ -49,15 +49,15 @@ async def test_key_limits_owners_and_admin_changes_are_shared(rig, two):
         assert (await first.chat({"x-api-key": "metered"})).status_code == 200
     owner = (await first.post("/v1/responses", json={"model": "m"})).headers["x-argus-backend"]
     await first.post("/admin/backends/a/drain")
-    await eventually(lambda: second.state("a") == "draining" and second.app.relays.owners.known)
+    await eventually(lambda: second.state("a") == "draining" and second.app.affinity.known)
     assert (await second.chat({"x-api-key": "metered"})).status_code == 429
-    assert second.app.relays.owners.known == {"resp_1": owner}
+    assert second.app.affinity.known == {"resp_1": owner}
 
 
 async def test_a_newcomer_starts_from_what_the_others_learned(rig, two):
     for _ in range(20):
         await two[0].events()
-    await eventually(lambda: total(two[1], "samples") > 0 and "m" in two[1].app.learning.predictor.online)
+    await eventually(lambda: total(two[1], "samples") > 0 and "m" in two[1].app.forecaster.predictor.online)
 
 
 @pytest.mark.parametrize("hangs", [False, True])

@@ -1,53 +1,34 @@
-"""What it costs to wait in the router for backends that are full."""
+"""What it costs to wait in the router for a backend that is full."""
 
 from collections.abc import Sequence
 from math import exp, log
 
-from router.scheduling.cost.terms import BackendSnapshot
+from router.scheduling.cost.inputs import BackendSnapshot
 
-# Real arrivals and endings come in lumps, so a line lasts longer than in Naor's Poisson model.
-_LUMPINESS = 2.0
 _LARGEST_EXPONENT = 50.0
-_LARGEST_SURGE = 5
-_RECENT_S = 10.0
 
 
-class Arrivals:
-    """The rate at which requests keep coming. A lone burst hardly counts, as nobody follows it."""
+def waiting_cost_s(
+    full: Sequence[BackendSnapshot[float]], others_waiting: float, arrivals_per_s: float, congestion_weight: float
+) -> list[float]:
+    """For each of the backends that serve one queue: a job's own wait, and what its waiting does to later jobs.
 
-    def __init__(self) -> None:
-        self.per_s = 0.0
-        self.unticked = 0
-
-    def tick(self, elapsed_s: float) -> None:
-        count, self.unticked = min(self.unticked, _LARGEST_SURGE * (self.per_s * elapsed_s + 1)), 0
-        self.per_s += (count - self.per_s * elapsed_s) / _RECENT_S
-
-
-def wait_s(rates: BackendSnapshot, ahead: float) -> float:
-    """Until a full backend has room for one more, with `ahead` others before it."""
-    return float(rates.release_s * (ahead + 1 + max(-rates.free_seats, 0)))
+    Were each job to count only its own wait, the queue would grow until it was as slow as the slowest backend.
+    """
+    endings_per_s = sum(1 / backend.release_s for backend in full)
+    turns_lost = turns_lost_by_others(others_waiting + 1, arrivals_per_s / endings_per_s)
+    shared_s = (others_waiting + congestion_weight * turns_lost) / endings_per_s
+    return [shared_s + backend.release_s * (1 + max(-backend.free_seats, 0)) for backend in full]
 
 
-def turns_lost_by_others(place: int, load: float) -> float:
-    """What later arrivals lose, in all, because one more joins a line at `place`.
+def turns_lost_by_others(place: float, load: float) -> float:
+    """What later arrivals lose, in all, because one more job joins a queue at `place`.
 
-    `load` is arrivals over departures. This is Naor's sum of (place - k) × load^k, for 0 < k < place.
+    `load` is arrivals over departures. This is the sum of (place - k) × load^k for 0 < k < place, from Naor,
+    "The Regulation of Queue Size by Levying Tolls", 1969.
     """
     if load <= 0:
         return 0.0
     if abs(load - 1) < 1e-3:
         return place * (place - 1) / 2
     return load * (exp(min(place * log(load), _LARGEST_EXPONENT)) - 1 - place * (load - 1)) / (load - 1) ** 2
-
-
-def delays_s(
-    full: Sequence[BackendSnapshot], others_waiting: int, arrivals_per_s: float, congestion: float
-) -> list[float]:
-    """For each backend of those that serve one line: a job's own wait, and what its waiting does to others.
-
-    Were each job to count only its own, the line would grow until it was as slow as the slowest backend.
-    """
-    pace = sum(1 / rates.release_s for rates in full)
-    others_s = congestion * _LUMPINESS * turns_lost_by_others(others_waiting + 1, arrivals_per_s / pace) / pace
-    return [wait_s(rates, others_waiting / (pace * rates.release_s)) + others_s for rates in full]

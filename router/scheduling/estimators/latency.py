@@ -1,8 +1,8 @@
 """One backend's batching latency model, fitted as it serves.
 
-Any stretch of a request's life lasts a sum of six terms, each a parameter times an amount that the router
-can count (`WorkCounts`). A first token, a window of decoding and a whole unstreamed answer are therefore all
-rows of one regression. A Kalman filter solves it, because the parameters drift: most of all together, as
+Any stretch of a request's life lasts a sum of six terms, each a coefficient times something that the router
+can count (`WorkCounts`). A first token, a stretch of decoding and a whole unstreamed answer are therefore all
+rows of one regression. A Kalman filter solves it, because the coefficients drift: most of all together, as
 when a hot GPU lowers its clock.
 """
 
@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from router.scheduling.settings import Tier
 from router.scheduling.solver.problem import Floats
 
 
@@ -27,6 +26,8 @@ class LatencyCoefficients(NamedTuple):
 
 
 class WorkCounts(NamedTuple):
+    """What a backend did during one stretch of time."""
+
     requests: float = 0.0
     steps: float = 0.0
     sequence_steps: float = 0.0
@@ -36,10 +37,7 @@ class WorkCounts(NamedTuple):
     """Prompt tokens that the prefix index expects in the cache. Their fitted price shows if it is right."""
 
 
-_FIRST_GUESS = {
-    "cloud": LatencyCoefficients(0.01, 0.018, 2e-4, 1.5e-7, 1.2e-4, 1e-5),
-    "edge": LatencyCoefficients(0.02, 0.035, 1e-3, 6e-7, 8e-4, 6e-5),
-}
+_FIRST_GUESS = LatencyCoefficients(0.01, 0.018, 2e-4, 1.5e-7, 1.2e-4, 1e-5)
 # How far off each first guess may be, alone and all together, as a multiple of it.
 _DOUBT = np.array([2.0, 0.7, 1.5, 1.5, 1.5, 4.0])
 _COMMON_DOUBT = 1.0
@@ -47,10 +45,16 @@ _COMMON_DOUBT = 1.0
 _DRIFT = 0.004
 _COMMON_DRIFT = 0.02
 _LONGEST_GAP_S = 600.0
+# A row further off than this is clipped. Several in a row mean that the backend has changed, and the fit is reopened.
 _SURPRISE_SIGMAS = 3.0
 _NOISE_FLOOR_S = 5e-4
 _NOISE_RATE = 0.04
+# On a noisy backend, rows count for up to this much less. Otherwise its noise would pass for one change after another.
 _MOST_NOISE = 9.0
+# A row can be any amount slower than expected, but at most 100% quicker. So that a recovery is seen as soon as a
+# slowdown, a quick row's error counts for up to this much more.
+_MOST_QUICK_ROW_BOOST = 3.0
+# With fewer samples, one surprise is enough.
 _COLD_SAMPLES = 6
 
 
@@ -80,39 +84,37 @@ class _Errors:
 
 
 class LatencyModel:
-    def __init__(self, tier: Tier) -> None:
+    """Gives `coefficients`, the best estimate so far, and takes one row at a time."""
+
+    def __init__(self) -> None:
         self.samples = 0
         self._fitted_at: float | None = None
         # A stall of a moment delays several first tokens, and would pass for slow prefill.
         self._errors = _Errors(surprises_needed=3), _Errors(surprises_needed=2)
-        self.start_from(_FIRST_GUESS[tier])
+        self.start_from(_FIRST_GUESS)
         self._shape: Floats = self._mean / self._mean[1]
 
-    def start_from(self, speeds: Sequence[float], doubt: float = 1.0) -> None:
-        self._mean = mean = np.array(speeds, dtype=np.float64)
+    def start_from(self, coefficients: Sequence[float], doubt: float = 1.0) -> None:
+        self._mean = mean = np.array(coefficients, dtype=np.float64)
         self._covariance = doubt**2 * (np.diag((_DOUBT * mean) ** 2) + _COMMON_DOUBT**2 * np.outer(mean, mean))
-        self.speeds = LatencyCoefficients(*mean.tolist())
+        self.coefficients = LatencyCoefficients(*mean.tolist())
 
-    def seconds(self, amounts: WorkCounts) -> float:
-        return float(self._mean.dot(amounts))
-
-    def fit(self, amounts: WorkCounts, seconds: float, noise: float, now: float, unsure_s: float = 0.0) -> None:
-        """Learn that `amounts` took `seconds`, give or take the share `noise` and a further `unsure_s`."""
-        row = np.array(amounts, dtype=np.float64)
+    def fit(self, work: WorkCounts, seconds: float, noise: float, now: float, unsure_s: float = 0.0) -> None:
+        """Learn that `work` took `seconds`, give or take the share `noise` and a further `unsure_s`."""
+        row = np.array(work, dtype=np.float64)
         self._drift(now)
         expected = float(row @ self._mean)
         error = seconds - expected
         noise_variance = (noise * expected) ** 2 + unsure_s**2 + _NOISE_FLOOR_S**2
-        errors = self._errors[not amounts.requests]
+        errors = self._errors[not work.requests]
         noise_variance *= errors.variance
         pull = self._covariance @ row
         variance = float(row @ pull) + noise_variance
         sigmas = error / variance**0.5
-        # A row can be at most 100% quicker than expected, but any amount slower.
-        sigmas *= min(max(expected / max(seconds, _NOISE_FLOOR_S), 1.0) ** 0.5, 3.0)
+        sigmas *= min(max(expected / max(seconds, _NOISE_FLOOR_S), 1.0) ** 0.5, _MOST_QUICK_ROW_BOOST)
         changed = errors.observe(sigmas, now - seconds, now)
         if abs(sigmas) > _SURPRISE_SIGMAS and (changed or self.samples < _COLD_SAMPLES):
-            self._reopen(row, error, whole_backend=amounts.steps > 4)
+            self._reopen(row, error, whole_backend=work.steps > 4)
             pull = self._covariance @ row
             variance = float(row @ pull) + noise_variance
         else:
@@ -120,11 +122,11 @@ class LatencyModel:
         self._mean += pull * (error / variance)
         self._covariance -= pull[:, None] * (pull / variance)
         self._keep_positive()
-        self.speeds = LatencyCoefficients(*self._mean.tolist())
+        self.coefficients = LatencyCoefficients(*self._mean.tolist())
         self.samples += 1
 
     def _scale(self) -> Floats:
-        """The size of each parameter, or of a plausible one where it is near zero now."""
+        """The size of each coefficient, or of a plausible one where it is near zero now."""
         scale: Floats = self._mean + 0.1 * self._shape * self._mean[1]
         return scale
 
@@ -136,7 +138,7 @@ class LatencyModel:
             self._covariance.flat[:: len(self._mean) + 1] += self._scale() ** 2 * (_DRIFT**2 * elapsed_s)
 
     def _reopen(self, row: Floats, error: float, whole_backend: bool) -> None:
-        """Doubt the parameters just enough to explain `error`."""
+        """Doubt the coefficients just enough to explain `error`."""
         doubt = np.diag((self._scale() * (row > 0)) ** 2)
         if whole_backend:
             doubt = np.outer(self._mean, self._mean) + 0.05 * doubt
@@ -146,7 +148,7 @@ class LatencyModel:
         self._covariance += doubt * (error**2 / max(float(row @ doubt @ row), 1e-30))
 
     def _keep_positive(self) -> None:
-        """Lift what fell below its floor, and let the parameters that it trades off against give way."""
+        """Lift what fell below its floor, and let the coefficients that it trades off against give way."""
         floor = 0.002 * self._shape * max(float(self._mean[1]), 1e-5)
         for index in np.flatnonzero(self._mean < floor):
             if (variance := self._covariance[index, index]) > 0 and self._mean[index] < floor[index]:

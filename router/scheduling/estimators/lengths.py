@@ -1,24 +1,14 @@
-"""Answer lengths where the predictor has no more to say."""
+"""Answer lengths where the predictor has nothing to say."""
+
+from math import inf
 
 from router.scheduling.jobs import Forecast
 
 _FIRST_GUESS_TOKENS = 250.0
 _MEMORY_ANSWERS = 200
-_OVERRUN_SHARE = 0.3
 
 
-def remaining_tokens(mean: float, p90: float, done: float, max_tokens: int | None) -> float:
-    """What is left of an answer that has come this far.
-
-    Lengths have a heavy tail, so the rest never falls below the forecast's own spread, and an answer that
-    has outlived its forecast is expected to go on in proportion to its age.
-    """
-    spread = (p90 - mean) * 0.75
-    rest = max(mean - done + spread * min(done / (mean + 1), 1.0) * 0.5, spread, _OVERRUN_SHARE * done, 1.0)
-    return rest if max_tokens is None else min(rest, max(max_tokens - done, 1.0))
-
-
-class RunningLength:
+class MeanLength:
     """The mean of recent answers, for jobs that come without a forecast."""
 
     def __init__(self) -> None:
@@ -30,5 +20,5 @@ class RunningLength:
         self.mean += (tokens - self.mean) / self._count
 
     def forecast(self, max_tokens: int | None) -> Forecast:
-        limit = float("inf") if max_tokens is None else max_tokens
+        limit = inf if max_tokens is None else max_tokens
         return Forecast(min(0.8 * self.mean, limit), min(self.mean, limit), min(2 * self.mean, limit))

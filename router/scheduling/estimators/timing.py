@@ -1,18 +1,32 @@
-"""Turns what happens on one backend into rows for its latency model."""
+"""Turns what happens on one backend into rows for its latency model.
+
+There are four kinds of row: a first token, a stretch of decoding, a whole unstreamed answer, and the engine's own
+count of tokens between two scrapes.
+"""
+
+from collections.abc import Iterable
+
+from msgspec.structs import astuple
 
 from router.scheduling.estimators.latency import LatencyModel, WorkCounts
 from router.scheduling.estimators.link import Link
-from router.scheduling.settings import Tier
-from router.scheduling.state.running import Odometer, RunningJob
+from router.scheduling.jobs import LoadReport
+from router.scheduling.running_job import Odometer, RunningJob
 
 # A first token waits for half the step under way, then takes one of its own.
 _STEPS_TO_FIRST_TOKEN = 1.5
-_TOKENS_IN_A_STEP = 2048
+# How far off each kind of row may be, as a share of its time.
 _FIRST_TOKEN_NOISE = 0.25
-_WINDOW_NOISE = 0.1
+_DECODING_NOISE = 0.1
 _ANSWER_NOISE = 0.12
 _COUNTER_NOISE = 0.25
-# More rows than this add nothing but cost.
+# A stretch of decoding is timed once it has this many steps or seconds.
+_STRETCH_STEPS = 8
+_STRETCH_S = 1.0
+# Text that was held up on its way comes all at once, and would pass for a very fast engine.
+_LUMP_S = 0.1
+_LUMP_SPEEDUP = 10.0
+# More rows than this add nothing but CPU time.
 _REQUEST_ROWS_PER_TICK = 6
 _SMOOTHING = 0.1
 
@@ -21,17 +35,32 @@ def _smoothed(mean: float | None, value: float) -> float:
     return value if mean is None else mean + _SMOOTHING * (value - mean)
 
 
-class Meter:
-    def __init__(self, tier: Tier, now: float) -> None:
-        self.model = LatencyModel(tier)
+def _work_between(start: Odometer, end: Odometer, steps: float, requests: float = 0.0) -> WorkCounts:
+    steps_per_s = steps / max(end.seconds - start.seconds, 1e-9)
+    return WorkCounts(
+        requests=requests,
+        steps=steps,
+        sequence_steps=(end.sequence_seconds - start.sequence_seconds) * steps_per_s,
+        context_steps=(end.context_seconds - start.context_seconds) * steps_per_s,
+        prefill_tokens=end.prefill_tokens - start.prefill_tokens,
+        cached_tokens=end.cached_tokens - start.cached_tokens,
+    )
+
+
+class Timing:
+    """One backend's latency model and link, and the odometer from which their rows are read."""
+
+    def __init__(self, now: float) -> None:
+        self.model = LatencyModel()
         self.link = Link()
         self.ttft_s: float | None = None
         self.token_s: float | None = None
-        self.rows_left = _REQUEST_ROWS_PER_TICK
+        """Both are recent means, for people."""
+        self._rows_left = _REQUEST_ROWS_PER_TICK
         self._at = now
         self._sequences = self._kv_tokens = 0.0
         self._sequence_seconds = self._context_seconds = 0.0
-        self.prefilled_tokens = self.cached_tokens = 0.0
+        self._prefill_tokens = self._cached_tokens = 0.0
 
     def set_load(self, sequences: float, kv_tokens: float, now: float) -> None:
         elapsed_s, self._at = now - self._at, now
@@ -39,62 +68,97 @@ class Meter:
         self._context_seconds += self._kv_tokens * elapsed_s
         self._sequences, self._kv_tokens = sequences, kv_tokens
 
+    def count_prefill(self, running: RunningJob) -> None:
+        self._prefill_tokens += running.job.prompt_tokens - running.features.cached_tokens
+        self._cached_tokens += running.features.cached_tokens
+
     def read(self, now: float) -> Odometer:
         elapsed_s = now - self._at
         return Odometer(
-            now,
-            self._sequence_seconds + self._sequences * elapsed_s,
-            self._context_seconds + self._kv_tokens * elapsed_s,
-            self.prefilled_tokens,
-            self.cached_tokens,
+            seconds=now,
+            sequence_seconds=self._sequence_seconds + self._sequences * elapsed_s,
+            context_seconds=self._context_seconds + self._kv_tokens * elapsed_s,
+            prefill_tokens=self._prefill_tokens,
+            cached_tokens=self._cached_tokens,
         )
 
-    def count_prefill(self, flight: RunningJob) -> None:
-        self.prefilled_tokens += flight.job.prompt_tokens - flight.fit.cached_tokens
-        self.cached_tokens += flight.fit.cached_tokens
-
     def tick(self) -> None:
-        self.rows_left = _REQUEST_ROWS_PER_TICK
+        self._rows_left = _REQUEST_ROWS_PER_TICK
 
-    def first_token(self, flight: RunningJob, reading: Odometer, prefilling_tokens: float) -> None:
-        """Prompts that have yet to start may have shared its step. If they are much of it, its time says nothing."""
-        self.ttft_s = _smoothed(self.ttft_s, reading.seconds - flight.mark.seconds)
-        if min(prefilling_tokens, _TOKENS_IN_A_STEP) <= reading.prefill_tokens - flight.mark.prefill_tokens:
-            self._request(flight, reading, _STEPS_TO_FIRST_TOKEN, _FIRST_TOKEN_NOISE)
+    # Rows. `backlog` is the prompt tokens that the backend has yet to read.
 
-    def whole_answer(self, flight: RunningJob, tokens: float, now: float, queued_share: float) -> float:
-        """An unstreamed answer, of whose time `queued_share` may have been a wait. Gives the time left unexplained.
+    def first_token(self, running: RunningJob, now: float) -> None:
+        reading = self.read(now)
+        self.ttft_s = _smoothed(self.ttft_s, now - running.mark.seconds)
+        if not running.job.untimed:
+            self._fit_request(running, reading, _STEPS_TO_FIRST_TOKEN, _FIRST_TOKEN_NOISE)
+        running.mark, running.mark_tokens, running.mark_token_at = reading, max(running.job.tokens, 1), now
 
-        Its TTFT cannot be seen, so the model's split of the time stands in.
-        """
-        reading, steps = self.read(now), tokens + _STEPS_TO_FIRST_TOKEN - 1
-        expected_s = self.model.seconds(reading.since(flight.mark, steps, 1.0)) if queued_share else 0.0
-        self._request(flight, reading, steps, _ANSWER_NOISE, 2 * queued_share)
-        seconds, job = now - flight.mark.seconds, flight.job
+    def whole_answer(self, running: RunningJob, tokens: float, now: float) -> None:
+        """Its first token could not be seen, so the predicted split of its time stands in."""
+        self._fit_request(running, self.read(now), tokens + _STEPS_TO_FIRST_TOKEN - 1, _ANSWER_NOISE)
+        seconds, job = now - running.mark.seconds, running.job
         ttft_s = seconds * job.predicted_ttft_s / job.predicted_latency_s if tokens > 1 else seconds
         self.ttft_s = _smoothed(self.ttft_s, ttft_s)
         if tokens > 1:
             self.token_s = _smoothed(self.token_s, (seconds - ttft_s) / (tokens - 1))
-        return seconds - self.link.round_trip_s - expected_s
 
-    def _request(self, flight: RunningJob, reading: Odometer, steps: float, noise: float, unsure: float = 0.0) -> None:
-        if flight.queued or self.rows_left <= 0:
+    def _fit_request(self, running: RunningJob, reading: Odometer, steps: float, noise: float) -> None:
+        if running.waited or self._rows_left <= 0:
             return
-        self.rows_left -= 1
-        seconds = reading.seconds - flight.mark.seconds
-        link_s = self.link.round_trip_s + flight.job.request_bytes * self.link.byte_s
-        amounts = reading.since(flight.mark, steps, requests=1.0)
-        self.model.fit(amounts, max(seconds - link_s, 0.1 * seconds), noise, reading.seconds, unsure * seconds)
+        self._rows_left -= 1
+        seconds = reading.seconds - running.mark.seconds
+        link_s = self.link.round_trip_s + running.job.request_bytes * self.link.byte_s
+        work = _work_between(running.mark, reading, steps, requests=1.0)
+        self.model.fit(work, max(seconds - link_s, 0.1 * seconds), noise, reading.seconds)
 
-    def window(self, amounts: WorkCounts, seconds: float, prefilling_tokens: float, now: float) -> None:
-        """A stretch of decoding. A prefill is counted when it ends, but may have begun in another window."""
-        self.token_s = _smoothed(self.token_s, seconds / amounts.steps)
-        unsure_s = 0.5 * (amounts.prefill_tokens + prefilling_tokens) * self.model.speeds.prefill_s
-        self.model.fit(amounts, seconds, _WINDOW_NOISE + 0.2 / amounts.steps, now, unsure_s)
+    def decoding(self, streams: Iterable[RunningJob], backlog: float, now: float) -> None:
+        """One row for the mean of the streams whose stretch is long enough. A batch advances in step."""
+        reading, stretches = self.read(now), []
+        for running in streams:
+            job = running.job
+            # From token to token, not from tick to tick: several tokens may come at once.
+            steps, seconds = job.tokens - running.mark_tokens, job.last_token_at - running.mark_token_at
+            if steps > 0 and seconds > 0 and (steps >= _STRETCH_STEPS or seconds >= _STRETCH_S):
+                if self._can_time(running, steps, seconds):
+                    stretches.append((steps, seconds, *astuple(running.mark)))
+                running.mark, running.mark_tokens, running.mark_token_at = reading, job.tokens, job.last_token_at
+        if stretches:
+            steps, seconds, *start = (sum(column) / len(stretches) for column in zip(*stretches, strict=True))
+            self.token_s = _smoothed(self.token_s, seconds / steps)
+            self._fit_decoding(_work_between(Odometer(*start), reading, steps), seconds, backlog, now)
 
-    def counted_steps(self, steps: float, seconds: float, prefill_share: float, now: float) -> None:
-        """Steps that the backend's own counter implies. Coarse, as the batch changed in ways unseen."""
-        prefill_s = prefill_share * seconds
-        prefill_tokens = prefill_s / self.model.speeds.prefill_s
-        amounts = WorkCounts(0.0, steps, steps * self._sequences, steps * self._kv_tokens, prefill_tokens)
-        self.model.fit(amounts, seconds, _COUNTER_NOISE + 0.5 / steps, now, prefill_s)
+    def short_stream(self, running: RunningJob, backlog: float, now: float) -> None:
+        """A stream that has ended. If it was shorter than a tick, no stretch of it has been timed yet."""
+        steps, seconds = running.job.tokens - running.mark_tokens, now - running.mark.seconds
+        if running.mark_tokens > 1 or steps <= 0:
+            return
+        self.token_s = _smoothed(self.token_s, seconds / steps)
+        if self._rows_left > 0 and self._can_time(running, steps, seconds):
+            self._rows_left -= 1
+            self._fit_decoding(_work_between(running.mark, self.read(now), steps), seconds, backlog, now)
+
+    def _can_time(self, running: RunningJob, steps: float, seconds: float) -> bool:
+        is_lump = seconds < min(_LUMP_S, steps * self.model.coefficients.step_s / _LUMP_SPEEDUP)
+        return running.job.sequences == 1 and not running.job.untimed and not is_lump
+
+    def _fit_decoding(self, work: WorkCounts, seconds: float, backlog: float, now: float) -> None:
+        # A prefill is counted when it ends, but may have begun in another stretch.
+        unsure_s = 0.5 * (work.prefill_tokens + backlog) * self.model.coefficients.prefill_s
+        self.model.fit(work, seconds, _DECODING_NOISE + 0.2 / work.steps, now, unsure_s)
+
+    def counter(self, before: LoadReport, after: LoadReport, seconds: float, prefill_share: float, now: float) -> None:
+        """With no stream to watch, the engine's count of tokens shows its pace long before an answer ends."""
+        if before.generated_tokens_total is None or after.generated_tokens_total is None:
+            return
+        tokens = after.generated_tokens_total - before.generated_tokens_total
+        if tokens <= 0 or not after.running or abs(after.running - before.running) > 0.2 * after.running:
+            return
+        steps, prefill_s = 2 * tokens / (before.running + after.running), prefill_share * seconds
+        work = WorkCounts(
+            steps=steps,
+            sequence_steps=steps * self._sequences,
+            context_steps=steps * self._kv_tokens,
+            prefill_tokens=prefill_s / self.model.coefficients.prefill_s,
+        )
+        self.model.fit(work, seconds, _COUNTER_NOISE + 0.5 / steps, now, prefill_s)

@@ -13,6 +13,8 @@ _HIGHS_SHARE_OF_DEADLINE = 0.4
 
 
 class Solution(NamedTuple):
+    """The best assignment found, and how the search went."""
+
     assignment: Assignment
     cost: float
     iterations: int

@@ -24,6 +24,8 @@ _OPTIONS: dict[str, bool | int | str] = {
 
 
 class SeatProgram:
+    """One slot's linear program, which can be solved again at other prices."""
+
     def __init__(self, tables: Tables, first: Placement) -> None:
         self._tables = tables
         chosen = tables.shares(first.assignment)

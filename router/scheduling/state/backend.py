@@ -1,371 +1,294 @@
-"""Everything that the scheduler knows of one backend, boiled down to its `BackendSnapshot`."""
+"""Everything that the scheduler knows of one backend, and the snapshot of it from which costs are computed."""
 
-from math import inf
+from itertools import islice
+from math import exp, inf
 
-from router.scheduling.cost.terms import BackendSnapshot, Fit
-from router.scheduling.estimators.concurrency import HiddenWait, Seats, SlowStart, unseated_share
-from router.scheduling.estimators.recent import Recent
-from router.scheduling.estimators.timing import Meter
+from router.scheduling.cost.inputs import UNLIMITED, BackendSnapshot, CandidateFeatures
+from router.scheduling.estimators.concurrency import Seats
+from router.scheduling.estimators.exploration import Exploration
+from router.scheduling.estimators.slow_start import SlowStart
+from router.scheduling.estimators.timing import Timing
 from router.scheduling.jobs import BackendView, Job, LoadReport, Outcome, PeerLoad
+from router.scheduling.running_job import RunningJob
 from router.scheduling.settings import BackendSpec
-from router.scheduling.state.budget import VirtualQueue
+from router.scheduling.state.budget import Budget
 from router.scheduling.state.external import ExternalLoad
-from router.scheduling.state.running import Batch, RunningJob, peak_kv_tokens
+from router.scheduling.state.running import RunningJobs
 
-_RAMP_S = 10.0
+_RECENT_S = 10.0
+# For budgets, until a backend has been seen full.
 _ASSUMED_SEATS = 64
-_MOST_AMPLIFICATION = 8.0
+# Beyond this much of its KV memory, vLLM preempts requests and computes them again.
 _KV_FILL = 0.97
-# A request also meets those who come after it, so the usual crowd counts beside the present one.
-_USUAL_CROWD_SHARE = 0.4
+# Answers end at random, so the memory that a batch holds wanders, by about √sequences answers. This much is kept free.
+_KV_MARGIN = 0.5
+# Prefills interrupt decoding. Near saturation that slowdown would grow without bound, so its share is capped.
 _MOST_PREFILL_SHARE = 0.7
-# Debt run up while there was no choice must not bar a backend for hours afterwards.
-_MOST_DEBT_S = 120.0
-# An engine's first requests are slow while it warms up, so one is not enough to judge it by.
-_TRIAL_REQUESTS = 3
-_TRIAL_SAMPLES = 40
-_MOST_COMPARED = 256
-_PLENTY = 1e12
+# A request also meets those that come after it, so the usual load counts beside the present one.
+_USUAL_LOAD_SHARE = 0.5
+# Requests that are slowed stay longer, and so slow in turn those that follow. That chain counts up to this many times.
+_MOST_AMPLIFICATION = 3.0
+# A first token is overdue after this many times the predicted wait.
+_OVERDUE_TTFTS = 2.0
 
 
 class BackendState:
+    """Is told what happens on a backend, and gives a `BackendSnapshot`."""
+
     def __init__(self, spec: BackendSpec, bit: int, now: float) -> None:
         self.spec = spec
         self.bit = bit
-        self.batch = Batch()
-        self.meter = Meter(spec.tier, now)
-        self.seats = Seats()
-        self.opening = SlowStart()
-        self.hidden_wait = HiddenWait()
-        self.outside = ExternalLoad()
-        self.debt = VirtualQueue(rate=0.0)
+        """Its bit in the prefix index's sets of backends."""
         self.available = False
-        self.placed_total = 0
-        self.used_s = 0.0
-        self.curiosity_s = 0.0
-        self.ramp = 1.0
-        self._ticked_at = now
-        self._ticked = self.meter.read(now)
-        self._recent = Recent()
-        self._best_step_s = inf
-        self._started_at = now
-        self._was_available = False
-        self._most_at_an_ending = 0
-        self._ended_at, self._running_till_then = now, 0
-        self._rates: BackendSnapshot | None = None
+        self.running = RunningJobs()
+        self.external = ExternalLoad()
+        self.budget = Budget()
+        self.timing = Timing(now)
+        self.seats = Seats()
+        self.slow_start = SlowStart()
+        self.exploration = Exploration()
+        self._reserved = False
+        self._snapshot: BackendSnapshot[float] | None = None
+        self._ticked = self.timing.read(now)
+        self._recent_prefill_share = self._recent_delay_weight = 0.0
+        self._last_first_token_at = self._last_ending_at = now
+        self._decoding_at_last_ending = 0
 
     @property
     def usable(self) -> bool:
-        return self.available and not self.link_too_slow
-
-    @property
-    def link_too_slow(self) -> bool:
-        mbps = self.meter.link.mbps
-        return mbps is not None and mbps <= self.spec.min_link_mbps
-
-    @property
-    def caches_prefixes(self) -> bool:
-        return self.outside.report is None or self.outside.report.prefix_caching is not False
-
-    @property
-    def known_seats(self) -> int | None:
-        known, configured = self.seats.known, self.spec.max_concurrency
-        return min(known, configured) if known and configured else known or configured
+        mbps = self.timing.link.mbps
+        return self.available and (mbps is None or mbps > self.spec.min_link_mbps)
 
     @property
     def sequences(self) -> float:
-        return self.batch.sequences + self.outside.jobs
+        return self.running.sequences + self.external.sequences
 
     @property
-    def kv_tokens(self) -> float:
-        return self.batch.kv_tokens + self.outside.kv_tokens
+    def known_seats(self) -> int | None:
+        learned, stated = self.seats.known, self.spec.max_concurrency
+        return min(learned, stated) if learned and stated else learned or stated
 
-    def set_available(self, available: bool) -> None:
-        if available and not self.available and self._was_available:
-            self.ramp = 0.1
-        self._was_available |= available
-        self.available = available
-        self._rates = None
+    @property
+    def is_below_stated_limit(self) -> bool:
+        return self.sequences < (self.spec.max_concurrency or inf) and not self._reserved
 
-    def open_fully(self) -> None:
-        self.opening.most, self._rates = inf, None
+    def lift_slow_start(self) -> None:
+        self.slow_start.lift()
+        self._snapshot = None
+
+    def set_reserved(self, reserved: bool) -> None:
+        """A backend that is reserved for an overdue job looks full to all others."""
+        self._reserved, self._snapshot = reserved, None
 
     def changed(self, now: float) -> None:
-        self._rates = None
-        sequences, seats = self.sequences, self.seats.known
-        running = sequences if seats is None or sequences < seats else seats
-        self.meter.set_load(running, self.kv_tokens * running / sequences if sequences else 0.0, now)
+        self._snapshot = None
+        self.timing.set_load(*self._batch(), now)
 
-    def place(self, job: Job, fit: Fit, capacity_s: float, now: float) -> None:
-        queued = self.seats.known is not None and self.sequences >= self.seats.known
-        self.batch.add(RunningJob(job, fit, capacity_s, queued, self.batch.sequences, self.meter.read(now)))
-        self.placed_total += 1
-        self._recent.place(fit.answer_tokens)
-        self.curiosity_s = 0.0
-        self.charge(capacity_s)
+    def _batch(self) -> tuple[float, float]:
+        """The sequences that it is running, and their KV tokens. Those beyond its seats are waiting inside it."""
+        sequences, kv_tokens, seats = self.sequences, self.running.kv_tokens + self.external.kv_tokens, self.known_seats
+        return (seats, kv_tokens * seats / sequences) if seats and sequences > seats else (sequences, kv_tokens)
+
+    # Its jobs
+
+    def start(self, job: Job, features: CandidateFeatures[float], capacity_s: float, now: float) -> None:
+        waited = self.seats.known is not None and self.sequences >= self.seats.known
+        mark = self.timing.read(now)
+        self.running.add(RunningJob(job=job, features=features, capacity_s=capacity_s, waited=waited, mark=mark))
+        self.exploration.placed()
+        self.budget.charge(capacity_s)
         self.changed(now)
-
-    def charge(self, capacity_s: float, own: bool = True) -> None:
-        self.used_s += capacity_s * own
-        self._recent.unticked_used_s += capacity_s
-        if self.spec.budget is not None:
-            self.debt.advance(capacity_s, 0.0)
 
     def first_token(self, job: Job, now: float) -> None:
-        if (flight := self.batch.unstarted.get(job)) is None:
+        if (running := self.running.prefilling.get(job)) is None:
             return
-        self._start(flight)
-        self._started_at = now
-        if now - self._ended_at < 2 * job.predicted_ttft_s < self._ended_at - job.placed_at and self._sees_all():
-            flight.queued |= self.seats.observe_handover(self._running_till_then, now)
-        flight.late = now - job.placed_at > 2 * job.predicted_ttft_s
-        reading = self.meter.read(now)
-        self.meter.first_token(flight, reading, self.batch.prefill_tokens)
-        flight.mark, flight.mark_tokens, flight.mark_token_at = reading, max(job.tokens, 1), now
-        if self.outside.report is None and not self.batch.unstreamed:
-            self.seats.observe_running(len(self.batch.flights) - len(self.batch.unstarted))
+        self._start_decoding(running)
+        self._last_first_token_at = now
+        if self._took_over_a_seat(job, now):
+            running.waited |= self.seats.observe_handover(self._decoding_at_last_ending, now)
+        self.timing.first_token(running, now)
+        if self.external.report is None and not self.running.unstreamed:
+            self.seats.observe_running(self.running.decoding)
 
-    def _sees_all(self) -> bool:
-        """Whether this router's streams are all that runs, and only seats could hold them up."""
-        return not (self.batch.unstreamed or self.outside.jobs or self.outside.kv_is_short())
+    def _took_over_a_seat(self, job: Job, now: float) -> bool:
+        """Whether it was overdue, started just after another ended, and nothing but seats can explain that."""
+        if self.running.unstreamed or self.external.sequences or self.external.kv_is_short():
+            return False
+        overdue_s = _OVERDUE_TTFTS * job.predicted_ttft_s
+        return now - self._last_ending_at < overdue_s < self._last_ending_at - job.placed_at
 
-    def _start(self, flight: RunningJob) -> None:
-        self.batch.start(flight)
-        self.meter.count_prefill(flight)
-        self._rates = None
+    def _start_decoding(self, running: RunningJob) -> None:
+        self.running.start_decoding(running)
+        self.timing.count_prefill(running)
+        self._snapshot = None
 
     def finish(self, job: Job, outcome: Outcome, tokens: float | None, now: float) -> None:
-        """`tokens` is per sequence, or None if nobody knows."""
-        flight = self.batch.flights[job]
+        """`tokens` is for each sequence, or None if nobody knows."""
+        running = self.running.jobs[job]
         if outcome is Outcome.COMPLETED and tokens is not None:
-            self._time_answer(flight, tokens, now)
-        if flight.started_at_step is not None:
-            self._ended_at, self._running_till_then = now, self.batch.sequences - len(self.batch.unstarted)
-        self.batch.remove(flight)
-        if tokens is not None or outcome is not Outcome.COMPLETED:
-            self.charge(self._capacity_s(flight, tokens or 0.0) - flight.capacity_s)
+            if not job.streaming:
+                if running.started_at_step is None:
+                    self._start_decoding(running)
+                self.timing.whole_answer(running, tokens, now)
+            elif running.started_at_step is not None:
+                self.timing.short_stream(running, self.running.prefill_tokens, now)
+        if running.started_at_step is not None:
+            self._last_ending_at, self._decoding_at_last_ending = now, self.running.decoding
+        self.running.remove(running)
+        if running.features.answer_tokens and (tokens is not None or outcome is not Outcome.COMPLETED):
+            self._correct_charge(running, tokens or 0.0)
         self.changed(now)
 
-    def _time_answer(self, flight: RunningJob, tokens: float, now: float) -> None:
-        job, meter = flight.job, self.meter
-        if not job.streaming:
-            # With no sight of seats, any wait for one is part of the fitted times from here on.
-            self._most_at_an_ending = max(self._most_at_an_ending, self.batch.sequences)
-            if flight.started_at_step is None:
-                self._start(flight)
-            beyond = self._beyond_known_seats(flight)
-            unexplained_s = meter.whole_answer(flight, tokens, now, beyond / (flight.ahead + 1))
-            if beyond:
-                self.hidden_wait.observe(beyond, unexplained_s)
-            return
-        steps = job.tokens - flight.mark_tokens
-        # Answers shorter than a tick are never seen by one, so their only window is this.
-        unseen = flight.mark_tokens <= 1 and flight.started_at_step is not None and job.sequences == 1
-        if unseen and steps > 0 and meter.rows_left > 0 and not job.throttled:
-            amounts, seconds = meter.read(now).since(flight.mark, steps), now - flight.mark.seconds
-            if not flight.late or seconds > meter.model.seconds(amounts) / 2:
-                meter.rows_left -= 1
-                meter.window(amounts, seconds, self.batch.prefill_tokens, now)
+    def _correct_charge(self, running: RunningJob, tokens: float) -> None:
+        """The budget was charged for the predicted length."""
+        features = running.features
+        prefill_s = (running.job.prompt_tokens - features.cached_tokens) * self.timing.model.coefficients.prefill_s
+        self.budget.charge(max(running.capacity_s - prefill_s, 0.0) * (tokens / features.answer_tokens - 1))
 
-    @property
-    def _blind(self) -> bool:
-        return self.outside.report is None and self.known_seats is None and self.batch.unstreamed > 0
-
-    def _beyond_known_seats(self, ended: RunningJob) -> int:
-        """Seats are given in order, so an answer that overtakes others ran beside them."""
-        if not self._blind or len(self.batch.flights) > _MOST_COMPARED:
-            return 0
-        self.seats.observe_running(1 + sum(job.placed_at < ended.job.placed_at for job in self.batch.flights))
-        return max(ended.ahead + 1 - self.seats.peak, 0)
-
-    def _capacity_s(self, flight: RunningJob, tokens: float) -> float:
-        """The charge for the answer as it turned out."""
-        speeds, fit = self.meter.model.speeds, flight.fit
-        prefill_s = (flight.job.prompt_tokens - fit.cached_tokens) * speeds.prefill_s
-        if not fit.answer_tokens:
-            return flight.capacity_s
-        return float(prefill_s + max(flight.capacity_s - prefill_s, 0.0) * tokens / fit.answer_tokens)
+    # Its metrics, and the passing of time
 
     def report(self, report: LoadReport, now: float) -> None:
-        before, before_at = self.outside.report, self.outside.reported_at
-        self.outside.observe(report, self.batch.sequences, self.batch.kv_tokens, now)
-        short_of_kv = self.outside.kv_is_short()
-        self.seats.observe(report.running, 0 if short_of_kv else report.waiting, now)
-        if report.waiting and (short_of_kv or (before and before.waiting)):
-            self._blame_queue(report.waiting)
-        if before is not None and len(self.batch.flights) == self.batch.unstreamed:
-            self._time_counter(before, report, now - before_at, now)
+        before, seconds = self.external.report, now - self.external.reported_at
+        self.external.observe(report, self.running.sequences, self.running.kv_tokens, now)
+        self.seats.observe(report.running, 0 if self.external.kv_is_short() else report.waiting, now)
+        has_only_unstreamed = len(self.running.jobs) == self.running.unstreamed
+        if before and has_only_unstreamed and any(job.placed_at < now - seconds for job in self.running.jobs):
+            self.timing.counter(before, report, seconds, self._recent_prefill_share, now)
         self.changed(now)
 
-    def _blame_queue(self, waiting: int) -> None:
-        """vLLM admits in order, so those that wait are the newest."""
-        for flight in sorted(self.batch.flights.values(), key=lambda f: f.job.placed_at)[-waiting:]:
-            flight.queued = True
-
-    def _time_counter(self, before: LoadReport, after: LoadReport, seconds: float, now: float) -> None:
-        """With no stream to watch, the backend's own count of tokens shows its pace long before an answer."""
-        if before.generated_tokens_total is None or after.generated_tokens_total is None:
+    def tick(self, most_jobs: int, served_s: float, now: float) -> None:
+        """Brings the `most_jobs` stalest jobs up to date. `served_s` is for `Exploration.stayed_idle`."""
+        if (elapsed_s := now - self._ticked.seconds) <= 0:
             return
-        steady = after.running and abs(after.running - before.running) <= 0.2 * after.running
-        running = (before.running + after.running) / 2
-        oldest_s = now - min((job.placed_at for job in self.batch.flights), default=now)
-        if steady and oldest_s > seconds and after.generated_tokens_total > before.generated_tokens_total:
-            steps = (after.generated_tokens_total - before.generated_tokens_total) / running
-            self.meter.counted_steps(steps, seconds, self._recent.prefill_share, now)
-
-    def tick(self, most_flights: int, now: float) -> None:
-        elapsed_s, self._ticked_at = now - self._ticked_at, now
-        if elapsed_s <= 0:
-            return
-        self.outside.expire(now)
-        self.meter.tick()
-        self.ramp = min(self.ramp + elapsed_s / _RAMP_S, 1.0)
-        self.debt.rate = self.spec.budget or 0.0
-        self.debt.advance(0.0, elapsed_s)
-        self.debt.debt_s = 0.0 if self.spec.budget is None else min(self.debt.debt_s, _MOST_DEBT_S)
-        if self.batch.flights:
-            self._follow_flights(most_flights, elapsed_s, now)
-        started = len(self.batch.flights) - len(self.batch.unstarted) - self.batch.unstreamed
-        waiting = self.outside.report.waiting if self.outside.report else 0
-        running = max(self.seats.peak, self._most_at_an_ending, started)
-        self.opening.tick(self.batch.sequences, running, waiting, elapsed_s)
-        self._average(elapsed_s, now)
+        self.external.expire(now)
+        self.timing.tick()
+        self.budget.tick(self.spec.budget, elapsed_s)
+        if self.running.jobs:
+            self._follow_jobs(most_jobs, elapsed_s, now)
+        else:
+            self.exploration.stayed_idle(served_s)
+        seen_running = max(self.seats.peak, self.running.decoding - self.running.unstreamed)
+        waiting = max(len(self.running.prefilling), self.external.report.waiting if self.external.report else 0)
+        self.slow_start.tick(self.running.sequences, seen_running, waiting, elapsed_s)
+        self._update_averages(elapsed_s, now)
         self.changed(now)
 
-    def _follow_flights(self, most_flights: int, elapsed_s: float, now: float) -> None:
-        batch, rates = self.batch, self.rates(now)
-        batch.steps += elapsed_s / (rates.step_s * rates.stretch)
-        if batch.unstreamed:
-            for job, flight in list(batch.unstarted.items()):
-                if not job.streaming and now - job.placed_at >= job.predicted_ttft_s:
-                    self._start(flight)
-        if window := batch.revise(most_flights, self.meter.read(now)):
-            self.meter.window(*window, batch.prefill_tokens, now)
-            if self.outside.report is None and not batch.unstreamed:
-                self._infer_waiting(now)
+    def _follow_jobs(self, most_jobs: int, elapsed_s: float, now: float) -> None:
+        running, snapshot = self.running, self.snapshot(now)
+        running.steps += elapsed_s / (snapshot.step_s * snapshot.prefill_slowdown)
+        for job, one in list(running.prefilling.items()) if running.unstreamed else ():
+            if not job.streaming and now - job.placed_at >= job.predicted_ttft_s:
+                self._start_decoding(one)
+        streams = []
+        for job, one in list(islice(running.jobs.items(), most_jobs)):
+            running.jobs.move_to_end(job)
+            if one.started_at_step is not None:
+                running.update_progress(one)
+                if job.streaming:
+                    streams.append(one)
+        self.timing.decoding(streams, running.prefill_tokens, now)
 
-    def _infer_waiting(self, now: float) -> None:
-        """Without metrics: streams that do not start while others decode are waiting for a seat."""
-        late = [f for job, f in self.batch.unstarted.items() if now - job.placed_at > 3 * job.predicted_ttft_s]
-        stuck = bool(late) and now - self._started_at > 3 * late[0].job.predicted_ttft_s
-        self.seats.observe(len(self.batch.flights) - len(self.batch.unstarted), len(late) * stuck, now)
-        for flight in late if stuck else ():
-            flight.queued = True
+    def _update_averages(self, elapsed_s: float, now: float) -> None:
+        before, self._ticked = self._ticked, self.timing.read(now)
+        prefill_s = (self._ticked.prefill_tokens - before.prefill_tokens) * self.timing.model.coefficients.prefill_s
+        step, weight = 1 - exp(-elapsed_s / _RECENT_S), self.running.delay_weight + self.external.sequences
+        self._recent_prefill_share += step * (prefill_s / elapsed_s - self._recent_prefill_share)
+        self._recent_delay_weight += step * (weight - self._recent_delay_weight)
 
-    def _average(self, elapsed_s: float, now: float) -> None:
-        speeds, before = self.meter.model.speeds, self._ticked
-        self._ticked = after = self.meter.read(now)
-        prefill_s = (after.prefill_tokens - before.prefill_tokens) * speeds.prefill_s
-        self._recent.tick(elapsed_s, prefill_s, self.batch.delay_weight + self.outside.jobs)
-        if self.meter.model.samples > 10:
-            self._best_step_s = min(self._best_step_s, speeds.step_s)
+    # What others are shown
 
-    def grow_curious(self, allowance_s: float) -> None:
-        """An idle backend gathers credit until it wins a request. One that used to be faster gathers more."""
-        if not self.batch.flights:
-            self.curiosity_s += allowance_s * min(max(self.meter.model.speeds.step_s / self._best_step_s, 1), 4)
-            self._rates = None
+    def snapshot(self, now: float) -> BackendSnapshot[float]:
+        if self._snapshot is None:
+            self._snapshot = self._take_snapshot(now)
+        return self._snapshot
 
-    def rates(self, now: float) -> BackendSnapshot:
-        if self._rates is None:
-            self._rates = self._compute_rates(now)
-        return self._rates
-
-    def _compute_rates(self, now: float) -> BackendSnapshot:
-        batch, outside, link = self.batch, self.outside, self.meter.link
-        overhead_s, fixed_s, sequence_s, context_s, prefill_s, cached_s = self.meter.model.speeds
-        sequences, kv_tokens, seats = self.sequences, self.kv_tokens, self.known_seats
-        running = sequences if seats is None or sequences < seats else seats
-        step_s = fixed_s + (sequence_s * running + context_s * kv_tokens * running / (sequences or 1))
-        stretch = 1 / (1 - min(self._recent.prefill_share, _MOST_PREFILL_SHARE))
-        counted = batch.sequences + outside.peer_load.jobs
-        remaining = (batch.remaining_tokens + outside.peer_load.remaining_tokens) / counted if counted else 100.0
-        life_s = (remaining + 1) * step_s * stretch
-        backlog_s = (batch.prefill_tokens + outside.peer_load.prefill_tokens) * prefill_s
-        backlog_s += self._overdue_s(now) + (1 / self.ramp - 1) * sequences * life_s / 4
-        tried = _PLENTY if seats else max(self.seats.peak, self._most_at_an_ending)
-        backlog_s += life_s * unseated_share(sequences + 1, tried)
-        if self._blind:
-            # It waits, and makes the next wait as long.
-            backlog_s += 2 * self.hidden_wait.each_s * max(sequences + 1 - self.seats.peak, 0)
-        limit = min(self.seats.limit(now) or _PLENTY, self.spec.max_concurrency or _PLENTY)
-        # Answers of even length are half done on average, but a seat turns over only once an answer.
-        release_s = max(life_s, self._recent.answer_tokens * step_s * stretch) / (running or 1)
-        if not seats:
-            limit = min(limit, self.opening.most + outside.jobs)
-            release_s = min(release_s, self.opening.place_s) if limit - sequences < 1 else release_s
-        kv_capacity = outside.kv_capacity_tokens or _PLENTY
-        kv_promised = peak_kv_tokens(kv_tokens * outside.kv_scale, sequences, remaining)
-        untried = (
-            self.meter.model.samples < _TRIAL_SAMPLES and self.placed_total < _TRIAL_REQUESTS and not batch.flights
-        )
-        weight = batch.delay_weight + outside.jobs
-        weight += _USUAL_CROWD_SHARE * (self._recent.delay_weight - weight)
-        # Those who are slowed stay longer, and so slow in turn those who follow. Nobody follows a lone burst.
-        followers = min(weight, 1.5 * self._recent.delay_weight)
+    def _take_snapshot(self, now: float) -> BackendSnapshot[float]:
+        running, external, speed = self.running, self.external, self.timing.model.coefficients
+        sequences, seats, (batch, batch_kv_tokens) = self.sequences, self.known_seats, self._batch()
+        step_s = speed.step_s + speed.sequence_s * batch + speed.context_s * batch_kv_tokens
+        slowdown = 1 / (1 - min(self._recent_prefill_share, _MOST_PREFILL_SHARE))
+        counted = running.sequences + external.peers.sequences
+        answer_tokens = (running.answer_tokens + external.peers.answer_tokens) / counted if counted else 100.0
+        free_seats, release_s = self._room((answer_tokens + 1) * step_s * slowdown / (batch or 1), now)
+        kv_capacity = external.kv_capacity_tokens or UNLIMITED
+        kv_held = (running.kv_tokens + external.kv_tokens) * external.kv_scale
+        kv_held += _KV_MARGIN * sequences**0.5 * answer_tokens
         return BackendSnapshot(
-            overhead_s + link.round_trip_s,
-            link.byte_s,
-            fixed_s,
-            sequence_s,
-            context_s,
-            prefill_s,
-            max(prefill_s - cached_s, 0.0),
-            step_s,
-            stretch,
-            backlog_s,
-            weight + followers * (min(step_s * stretch / fixed_s, _MOST_AMPLIFICATION) - 1),
-            remaining,
-            batch.strictest_token_s,
-            1 / (seats or max(self.seats.peak, _ASSUMED_SEATS)),
-            outside.kv_scale / kv_capacity,
-            outside.kv_scale,
-            self.debt.debt_s,
-            self.spec.price,
-            self.curiosity_s,
-            0.0 if untried else 1.0,
-            tried,
-            sequences,
-            limit - sequences,
+            overhead_s=speed.overhead_s + self.timing.link.round_trip_s,
+            byte_s=self.timing.link.byte_s,
+            prefill_s=speed.prefill_s,
+            cache_saving_s=max(speed.prefill_s - speed.cached_s, 0.0),
+            fixed_step_s=speed.step_s,
+            sequence_s=speed.sequence_s,
+            context_s=speed.context_s,
+            in_flight=sequences,
+            step_s=step_s,
+            prefill_slowdown=slowdown,
+            prefill_backlog_s=(running.prefill_tokens + external.peers.prefill_tokens) * speed.prefill_s,
+            overdue_s=self._overdue_s(now),
+            slowed_weight=self._slowed_weight(step_s * slowdown / speed.step_s),
+            free_seats=min(free_seats, 0) if self._reserved else free_seats,
             # An empty backend takes anything that fits its context.
-            _KV_FILL * kv_capacity - kv_promised if sequences else _PLENTY,
-            release_s,
-            self._recent.intake_per_s,
+            free_kv_tokens=_KV_FILL * kv_capacity - kv_held if sequences else UNLIMITED,
+            kv_scale=external.kv_scale,
+            seat_share=1 / (seats or max(self.seats.peak, _ASSUMED_SEATS)),
+            kv_token_share=external.kv_scale / kv_capacity,
+            release_s=release_s,
+            price=self.spec.price,
+            debt_s=self.budget.debt_s,
+            exploration_bonus_s=self.exploration.bonus_s,
+            on_trial=float(not running.jobs and self.exploration.on_trial(self.timing.model.samples)),
         )
+
+    def _room(self, release_s: float, now: float) -> tuple[float, float]:
+        """Its free seats, and the mean time until the next comes free. One of its requests ends every `release_s`."""
+        if self.known_seats:
+            return min(
+                self.seats.limit(now) or UNLIMITED, self.spec.max_concurrency or UNLIMITED
+            ) - self.sequences, release_s
+        free = min(self.slow_start.limit, UNLIMITED) - self.running.sequences
+        return free, release_s if free >= 1 else min(release_s, self.slow_start.next_place_s)
+
+    def _slowed_weight(self, amplification: float) -> float:
+        """`amplification` is how much longer a step takes now than with an empty batch."""
+        present, usual = self.running.delay_weight + self.external.sequences, self._recent_delay_weight
+        others = present + _USUAL_LOAD_SHARE * (usual - present)
+        return others + usual * (min(amplification, _MOST_AMPLIFICATION) - 1)
 
     def _overdue_s(self, now: float) -> float:
-        """A first token that is long overdue is the earliest sign of a backend that hangs."""
-        if not self.batch.unstarted:
+        oldest = next(iter(self.running.prefilling), None)
+        if oldest is None or not oldest.streaming:
             return 0.0
-        oldest = next(iter(self.batch.unstarted))
-        silent_s = now - max(oldest.placed_at, self._started_at)
-        return max(silent_s - 2 * oldest.predicted_ttft_s, 0.0) * len(self.batch.unstarted) * oldest.streaming
+        silent_s = now - max(oldest.placed_at, self._last_first_token_at)
+        return max(silent_s - _OVERDUE_TTFTS * oldest.predicted_ttft_s, 0.0) * len(self.running.prefilling)
 
     def own_load(self) -> PeerLoad:
-        batch = self.batch
-        return PeerLoad(batch.sequences, batch.kv_tokens, batch.remaining_tokens, batch.prefill_tokens, self.used_s)
+        running = self.running
+        return PeerLoad(
+            running.sequences, running.kv_tokens, running.answer_tokens, running.prefill_tokens, self.budget.own_used_s
+        )
 
     def view(self) -> BackendView:
-        speeds, report = self.meter.model.speeds, self.outside.report
+        speed, report = self.timing.model.coefficients, self.external.report
         return BackendView(
             name=self.spec.name,
             available=self.usable,
-            in_flight=len(self.batch.flights),
-            other_load=self.outside.jobs,
+            in_flight=len(self.running.jobs),
+            other_load=self.external.sequences,
             seats=self.known_seats,
             kv_usage=report.kv_usage if report else None,
-            ttft_s=self.meter.ttft_s,
-            token_s=self.meter.token_s,
-            step_fixed_s=speeds.step_s,
-            step_per_sequence_s=speeds.sequence_s,
-            step_per_context_token_s=speeds.context_s,
-            prefill_per_token_s=speeds.prefill_s,
-            link_delay_s=self.meter.link.round_trip_s,
-            link_mbps=self.meter.link.mbps,
-            samples=self.meter.model.samples,
+            ttft_s=self.timing.ttft_s,
+            token_s=self.timing.token_s,
+            step_fixed_s=speed.step_s,
+            step_per_sequence_s=speed.sequence_s,
+            step_per_context_token_s=speed.context_s,
+            prefill_per_token_s=speed.prefill_s,
+            link_delay_s=self.timing.link.round_trip_s,
+            link_mbps=self.timing.link.mbps,
+            samples=self.timing.model.samples,
             budget=self.spec.budget,
-            capacity_used=max(self._recent.capacity_used, 0.0),
-            used_s=self.used_s,
-            budget_debt_s=self.debt.debt_s,
-            placed_total=self.placed_total,
+            capacity_used=max(self.budget.recent_use, 0.0),
+            used_s=self.budget.own_used_s,
+            budget_debt_s=self.budget.debt_s,
+            placed_total=self.exploration.requests,
         )

@@ -20,9 +20,9 @@ _ENDS = _block_ends()
 _BLOCKS = [slice(start, end) for start, end in zip([0, *_ENDS], _ENDS[:-1], strict=False)]
 
 
-def prefix_keys(prompt: bytes | memoryview) -> tuple[int, ...]:
+def prefix_keys(prompt: bytes, salt: bytes = b"") -> tuple[int, ...]:
     """One key per whole block, standing for all the bytes up to that block's end."""
-    view, size, key, keys = memoryview(prompt), len(prompt), 0, []
+    view, size, key, keys = memoryview(prompt), len(prompt), crc32(salt), []
     for block in _BLOCKS:
         if block.stop > size:
             break

@@ -15,22 +15,26 @@ _Seconds = Annotated[float, msgspec.Meta(gt=0, lt=1e6)]
 
 
 class Learned(msgspec.Struct):
+    """Of one backend. The field names are those of the file."""
+
     speeds: tuple[_Seconds, _Seconds, _Seconds, _Seconds, _Seconds, _Seconds]
     samples: Annotated[int, msgspec.Meta(ge=0)]
     seats: Annotated[int, msgspec.Meta(ge=1)] | None = None
     debt_s: Annotated[float, msgspec.Meta(ge=0, lt=1e9)] = 0.0
+    peak: Annotated[int, msgspec.Meta(ge=0, lt=1 << 30)] = 0
+    """The most requests that it was seen to run. Files of release 0.1 lack it."""
 
     @classmethod
     def of(cls, backend: BackendState) -> "Learned":
-        model = backend.meter.model
-        return cls(model.speeds, model.samples, backend.seats.known, backend.debt.debt_s)
+        model = backend.timing.model
+        return cls(model.coefficients, model.samples, backend.seats.known, backend.budget.debt_s, backend.seats.peak)
 
-    def teach(self, backend: BackendState) -> None:
-        backend.meter.model.start_from(self.speeds, _DOUBT)
-        backend.meter.model.samples = self.samples
+    def restore(self, backend: BackendState) -> None:
+        backend.timing.model.start_from(self.speeds, _DOUBT)
+        backend.timing.model.samples = self.samples
         backend.seats.known = self.seats
-        backend.debt.debt_s = self.debt_s
-        backend.open_fully()
+        backend.budget.queue.debt_s = self.debt_s
+        backend.seats.peak = max(backend.seats.peak, self.peak)
 
 
 def encode(learned: dict[str, Learned]) -> dict[str, Any]:

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import msgspec
 
 from router.config.schema import normal_url
-from router.engines.readings import read_models
+from router.engines.models import read_models
 from router.errors import ArgusError
 from router.http.client import Headers, Origin, TransportError
 from router.http.events import EventSplitter, data_of
-from router.protocols.replies import CompletionReader, Kind
+from router.protocols.chat import ChatReader
+from router.protocols.replies import EventKind
 from router.tools.bench.results import Sample
 from router.tools.bench.workload import Planned
 
 
 class Target(NamedTuple):
+    """The endpoint under test, and what is sent with every request."""
+
     url: str
     model: str | None = None
     """None: ask the endpoint. Empty: name none."""
@@ -55,11 +58,11 @@ class Listening:
     """Times one reply. `done` gets it when it is over, well or badly."""
 
     def __init__(self, sample: Sample, due: float, done: Callable[["Listening"], None]) -> None:
-        self.sample, self.reader = sample, CompletionReader()
+        self.sample, self.reader = sample, ChatReader()
         self._due, self._done = due, done
         self._events: EventSplitter | None = None
         self.body = bytearray()
-        self._status = self._tokens = 0
+        self._status = 0
 
     def on_head(self, status: int, headers: Headers) -> None:
         fields, self._status = dict(headers), status
@@ -72,14 +75,13 @@ class Listening:
             self.body += data
             return
         for event in self._events.feed(data):
-            kind = self.reader.read_event(event)
-            if kind is Kind.TOKEN:
-                self._tokens += 1
-                if self._tokens == 1:
-                    self.sample.ttft_s = time.monotonic() - self._due
-                    self._name_model(data_of(event))
-            elif kind in (Kind.ERROR, Kind.ENGINE_DIED):
+            if self.reader.read_usual(event) is not None:
+                continue
+            if self.reader.read_event(event) in (EventKind.ERROR, EventKind.ABORTED):
                 self.sample.error = "error in the stream"
+            elif self.reader.events and self.sample.ttft_s is None:
+                self.sample.ttft_s = time.monotonic() - self._due
+                self._name_model(data_of(event))
 
     def _name_model(self, data: bytes) -> None:
         try:
@@ -94,7 +96,7 @@ class Listening:
         elif self._events is None:
             self.reader.read_whole(bytes(self.body))
             self._name_model(bytes(self.body))
-        elif not self.reader.ended:
+        elif not self.reader.finished_sequences:
             self.sample.error = self.sample.error or "stream cut short"
         self._finish()
 
@@ -104,8 +106,8 @@ class Listening:
 
     def _finish(self) -> None:
         self.sample.latency_s = time.monotonic() - self._due
-        self.sample.prompt_tokens = self.reader.prompt_tokens or 0
-        self.sample.output_tokens = self.reader.output_tokens or self._tokens
+        self.sample.prompt_tokens = self.reader.usage.prompt_tokens or 0
+        self.sample.output_tokens = self.reader.usage.output_tokens or self.reader.events
         self._done(self)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predictor.files import write_atomically
+from argus_files import write_atomically
 from router.tools.bench.results import Run
 
 _MEASURES = {"latency_s": "latency, s", "ttft_s": "TTFT, s", "token_s": "time per token, s"}
@@ -20,6 +20,8 @@ _STYLE = (
 
 
 class Table(NamedTuple):
+    """Figures to print or to put in a page."""
+
     columns: Sequence[str]
     rows: Sequence[Sequence[object]]
     title: str

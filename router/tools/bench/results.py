@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from predictor.files import read_text, write_atomically
+from argus_files import read_text, write_atomically
 from router.errors import ArgusError
 
 FORMAT_VERSION = 1
@@ -37,11 +37,15 @@ class Sample(msgspec.Struct, omit_defaults=True):
 
 
 class Targets(msgspec.Struct):
+    """What a request must meet to count as goodput."""
+
     ttft_s: float = 2.0
     token_s: float = 0.1
 
 
 class Run(msgspec.Struct):
+    """One workload against one endpoint or policy."""
+
     label: str
     samples: list[Sample]
     targets: Targets = msgspec.field(default_factory=Targets)
@@ -103,7 +107,7 @@ def save_runs(runs: Sequence[Run], path: Path) -> None:
 
 def load_runs(path: Path) -> list[Run]:
     try:
-        fields = msgspec.json.decode(read_text(path), type=dict[str, Any])
+        fields = msgspec.json.decode(read_text(path, ArgusError), type=dict[str, Any])
         if fields.get("version") != FORMAT_VERSION:
             raise ArgusError(f"{path}: has version {fields.get('version')}; this release reads {FORMAT_VERSION}")
         return msgspec.convert(fields.get("runs"), list[Run])

@@ -7,7 +7,7 @@ from math import isfinite
 from pathlib import Path
 from typing import NamedTuple
 
-from predictor.files import read_text
+from argus_files import read_text
 from router.errors import ArgusError
 
 _COLUMNS = (("timestamp", "seconds"), ("contexttokens", "inputtokens"), ("generatedtokens", "outputtokens"))
@@ -15,6 +15,8 @@ _EXPECTED = "TIMESTAMP,ContextTokens,GeneratedTokens or seconds,input_tokens,out
 
 
 class Arrival(NamedTuple):
+    """One row of a trace."""
+
     seconds: float
     input_tokens: int
     output_tokens: int
@@ -22,7 +24,7 @@ class Arrival(NamedTuple):
 
 def read_trace(path: Path) -> list[Arrival]:
     """In order of arrival, from zero."""
-    lines, arrivals = read_text(path).split("\n"), []
+    lines, arrivals = read_text(path, ArgusError).split("\n"), []
     header, delimiter, columns = _find_header(lines, path)
     rows = csv.reader(lines[header + 1 :], delimiter=delimiter, skipinitialspace=True)
     width = len(lines[header].split(delimiter))

@@ -25,6 +25,8 @@ _ASKS = (
 
 
 class Planned(NamedTuple):
+    """One request of a workload."""
+
     start_s: float
     messages: Messages
     answers: Mapping[str, Answer] = {}

@@ -68,6 +68,8 @@ class Child:
 
 
 class Children:
+    """Starts processes, and stops them all when its `with` block ends."""
+
     def __init__(self) -> None:
         self._scratch = tempfile.TemporaryDirectory(prefix="argus-")
         self.folder = Path(self._scratch.name)

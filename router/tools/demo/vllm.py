@@ -71,7 +71,7 @@ def install(announce: Callable[[str], None]) -> None:
                 raise ArgusError(f"this step failed: {title}. See {log.name}")
 
 
-def start(children: Children, name: str, *flags: str) -> Child:
+def start(children: Children, name: str, *flags: str, model: Path | None = None) -> Child:
     """One of `SERVERS`, on a core of its own if there are two."""
     cores, port = sorted(os.sched_getaffinity(0)), free_port()
     env = OFFLINE | {
@@ -81,7 +81,7 @@ def start(children: Children, name: str, *flags: str) -> Child:
         "GLOO_SOCKET_IFNAME": "lo",
         "VLLM_ENABLE_RESPONSES_API_STORE": "1",
     }
-    command = [home() / "venv/bin/vllm", "serve", home() / "model", f"--served-model-name={MODEL}", *_COMMON]
+    command = [home() / "venv/bin/vllm", "serve", model or home() / "model", f"--served-model-name={MODEL}", *_COMMON]
     return children.start(
         f"vllm-{name}", [*command, "--host=127.0.0.1", f"--port={port}", *SERVERS[name], *flags], port, env
     )

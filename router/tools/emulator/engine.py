@@ -28,6 +28,8 @@ def block_keys(prompt: bytes) -> list[int]:
 
 @dataclass(slots=True, eq=False)
 class Generation(Generic[T]):
+    """One request inside the engine."""
+
     owner: T
     prompt_tokens: int
     answer_tokens: int
@@ -40,6 +42,8 @@ class Generation(Generic[T]):
 
 
 class Engine(Generic[T]):
+    """One emulated GPU. `T` is whatever its host attaches to a request."""
+
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
         self.slowdown = 1.0

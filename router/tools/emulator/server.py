@@ -7,9 +7,17 @@ from typing import Any
 from router.config.schema import Limits
 from router.http.exchange import JSON, Exchange
 from router.http.server import Server
+from router.protocols.bodies import parse_object
 from router.protocols.errors import ApiError
-from router.protocols.requests import parse_object
-from router.tools.emulator.answers import AnswerBook, Question, chat_question, text_question
+from router.tools.emulator.answers import (
+    AnswerBook,
+    Question,
+    chat_question,
+    ids_of,
+    ids_question,
+    text_of,
+    text_question,
+)
 from router.tools.emulator.engine import BLOCK_TOKENS, Engine, Generation, block_keys
 from router.tools.emulator.profiles import Machine
 from router.tools.emulator.wire import Reply
@@ -32,7 +40,10 @@ class _Abort:
 
 
 class EmulatedServer:
-    """`speedup` divides every duration. `stream_interval` is vLLM's option: tokens per event after the first."""
+    """One emulated vLLM server.
+
+    `speedup` divides every duration. `stream_interval` is vLLM's option: tokens per event after the first.
+    """
 
     def __init__(
         self, machine: Machine, book: AnswerBook | None = None, speedup: float = 1.0, stream_interval: int = 1
@@ -42,12 +53,20 @@ class EmulatedServer:
         self.http = Server(self, _LIMITS)
         self._book, self._speedup, self._interval = book or AnswerBook(), speedup, stream_interval
         self._requests = self._steps = 0
+        self._draining = False
         self._step_ends_at: float | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     async def start(self, host: str = "127.0.0.1") -> str:
         self._loop = asyncio.get_running_loop()
         return f"http://{host}:{await self.http.listen(host, self.machine.port)}"
+
+    def drain(self) -> None:
+        """Abort every request from now on, while `/health` stays 200."""
+        self._draining = True
+        for generation in [*self.engine.running, *self.engine.waiting]:
+            self.engine.abort(generation)
+            generation.owner.abort()
 
     def screen(self, exchange: Exchange) -> None:
         """There are no keys."""
@@ -68,17 +87,18 @@ class EmulatedServer:
                     exchange.respond(200)
                 case b"GET", b"/v1/models":
                     context = self.engine.profile.context_tokens
-                    card = {
-                        "id": self.machine.model,
-                        "object": "model",
-                        "owned_by": "emulator",
-                        "max_model_len": context,
-                    }
+                    card = {"id": self.machine.model, "object": "model", "owned_by": "vllm", "max_model_len": context}
                     exchange.respond(200, JSON, json.dumps({"object": "list", "data": [card]}).encode())
                 case b"GET", b"/metrics":
                     exchange.respond(200, b"content-type: text/plain\r\n", self._metrics().encode())
                 case b"POST", b"/v1/chat/completions" | b"/v1/completions":
                     self._generate(exchange, parse_object(exchange.body, _LIMITS))
+                case b"POST", b"/tokenize":
+                    ids = ids_of(parse_object(exchange.body, _LIMITS)["prompt"])
+                    exchange.respond(200, JSON, json.dumps({"tokens": ids}).encode())
+                case b"POST", b"/detokenize":
+                    text = text_of(parse_object(exchange.body, _LIMITS)["tokens"])
+                    exchange.respond(200, JSON, json.dumps({"prompt": text}).encode())
                 case _:
                     raise ApiError(404, "unknown_route", "The emulator serves only chat and text completions.")
         except ApiError as error:
@@ -90,9 +110,12 @@ class EmulatedServer:
         if fields.get("model") not in (None, self.machine.model):
             raise ApiError(404, "model_not_found", f"The model `{fields['model']}` does not exist.")
         if exchange.path == b"/v1/completions":
-            question, limit = text_question(fields["prompt"]), fields.get("max_tokens", 16)
+            prompt, limit = fields["prompt"], fields.get("max_tokens", 16)
+            question = text_question(prompt) if isinstance(prompt, str) else ids_question(prompt)
         else:
             question = chat_question(fields["messages"], bool(fields.get("continue_final_message")))
+            if ids := (fields.get("kv_transfer_params") or {}).get("prompt_token_ids"):
+                question = ids_question(ids, question.text)
             limit = fields.get("max_completion_tokens") or fields.get("max_tokens")
         limit = self._limit(question, limit)
         natural = max(self._book.length(question.seed, self.machine.model) - question.answered_tokens, 0)
@@ -103,6 +126,9 @@ class EmulatedServer:
         generation = Generation(reply, question.tokens, natural, block_keys(question.text))
         exchange.watcher = _Abort(self.engine, generation)
         reply.open()
+        if self._draining:
+            reply.abort()
+            return
         self._run_steps()
         self.engine.waiting.append(generation)
         self._run_steps()

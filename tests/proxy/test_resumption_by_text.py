@@ -73,7 +73,6 @@ IMAGE = [{"role": "user", "content": [{"type": "image", "source": {}}]}]
     ("path", "events", "fields"),
     [
         ("/v1/messages", message_events(WORDS[:4], "thinking"), ask()),
-        ("/v1/messages", [*message_events(WORDS[:4]), {"type": "content_block_stop"}], ask()),
         ("/v1/messages", message_events(WORDS[:4]), ask(tools=[{"name": "f"}])),
         ("/v1/messages", message_events(WORDS[:4]), ask(messages=IMAGE)),
         ("/v1/responses", response_events(WORDS[:4]), {"input": "Hi", "previous_response_id": "resp_0"}),

@@ -1,0 +1,53 @@
+"""Counting the tokens of one attempt, and charging them to the backend that made them."""
+
+from router.protocols.replies import Usage
+from router.protocols.requests import InferenceRequest
+from router.protocols.transcript import Channel
+from router.proxy.attempt import Attempt
+from router.routing.context import Charge, RequestContext
+
+
+def own_usage(attempt: Attempt) -> Usage:
+    """Of this attempt alone. What the backend did not get to say is counted from its stream."""
+    reader, usage = attempt.reader, attempt.reader.usage
+    counted_prompt = reader.prompt_ids.count(b",") + 1 if reader.prompt_ids else attempt.job.prompt_tokens
+    output = (reader.id_count or reader.events) if usage.output_tokens is None else usage.output_tokens
+    return Usage(usage.prompt_tokens or counted_prompt, output, usage.cached_tokens, usage.reasoning_tokens)
+
+
+def whole_usage(attempt: Attempt) -> Usage:
+    """Of the answer as the client has it, with the part that earlier attempts made."""
+    return attempt.splice.whole_usage(own_usage(attempt)) if attempt.splice else own_usage(attempt)
+
+
+def charge(attempt: Attempt, context: RequestContext) -> None:
+    """Add an attempt that has ended to its request's account, if the backend did any work."""
+    reader, candidate = attempt.reader, attempt.job.candidate
+    if candidate is None or not (reader.events or reader.usage.prompt_tokens or reader.usage.output_tokens):
+        return
+    own, whole = own_usage(attempt), whole_usage(attempt)
+    prompt, output = own.prompt_tokens or 0, own.output_tokens or 0
+    cost = attempt.backend.config.price * (prompt + output) / 1e6
+    context.charges.append(Charge(candidate.backend, candidate.model, prompt, output, cost))
+    context.cut_short, context.output_tokens = reader.finish_reason == "length", whole.output_tokens
+    if reader.usage.prompt_tokens or reader.prompt_ids:
+        context.prompt_tokens = whole.prompt_tokens
+
+
+def observe_events(attempt: Attempt, request: InferenceRequest) -> None:
+    """Learn how many tokens the backend puts in an event, from a whole stream in which none can have been withheld."""
+    reader = attempt.reader
+    is_plain = all(part.channel is Channel.TEXT for part in reader.transcript.parts) and not request.may_withhold
+    if is_plain and request.sequences == 1 and reader.usage.output_tokens and not reader.id_count:
+        attempt.backend.observe_events(reader.usage.output_tokens, reader.events)
+
+
+def ran_out_of_context(attempt: Attempt, request: InferenceRequest) -> bool:
+    """Whether the answer was cut by a context that is smaller than another backend's."""
+    reader, candidate = attempt.reader, attempt.job.candidate
+    if reader.finish_reason != "length" or candidate is None or not candidate.context_tokens:
+        return False
+    prompt, output = reader.usage.prompt_tokens or 0, reader.usage.output_tokens or 0
+    if prompt + output < candidate.context_tokens - 1 or output == request.max_tokens or request.sequences > 1:
+        return False
+    return any((other.context_tokens or 0) > candidate.context_tokens for other in attempt.job.route.candidates)

@@ -1,0 +1,97 @@
+"""Looks at the requests that have gone quiet: keeps their clients waiting, and gives up attempts that have stalled."""
+
+import asyncio
+from dataclasses import dataclass
+
+from router.pool.backend import Backend
+from router.proxy.attempt import Attempt
+from router.proxy.request import ProxiedRequest
+from router.proxy.shared import Shared
+from router.proxy.timeouts import Evidence, timeout_s
+
+_SWEEP_S = 0.25
+# A hidden stream runs as fast as the visible ones. Much less than that is only the lag of the engine's counter.
+_LEAST_HIDDEN_PACE = 0.3
+
+
+@dataclass(slots=True)
+class _Silence:
+    """The backend's counters when it was last known to be working on a silent attempt."""
+
+    began_at: float
+    work_done: float | None
+    streamed_tokens: float
+    explained_at: float = 0.0
+
+
+class StallWatchdog:
+    """Sweeps the open requests a few times a second, which is cheaper than a timer for each."""
+
+    def __init__(self, shared: Shared, requests: set[ProxiedRequest]) -> None:
+        self._shared, self._requests = shared, requests
+        self._silences: dict[Attempt, _Silence] = {}
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_S)
+            self._shared.retry_budget.refill(_SWEEP_S)
+            self.sweep()
+
+    def sweep(self) -> None:
+        limits, now = self._shared.pool.limits, self._shared.clock()
+        quiet_since = now - min(limits.stall_timeout_s / 4, limits.probe_timeout_s, limits.keep_alive_s)
+        known, self._silences = self._silences, {}
+        for request in [one for one in self._requests if one.attempt is None or one.attempt.wrote_at < quiet_since]:
+            request.keep_alive(now)
+            attempt = request.attempt
+            if attempt is None or attempt.heard_at >= quiet_since or request.client_is_behind:
+                continue
+            silence = known.get(attempt)
+            if silence is None or silence.began_at != attempt.heard_at:
+                silence = _Silence(attempt.heard_at, _work_done(attempt.backend), attempt.backend.streamed_tokens)
+            self._silences[attempt] = silence
+            evidence = self._evidence(request, attempt, silence, now)
+            # The count starts when the engine was last seen working, unless that is all that it does for too long.
+            since = attempt.heard_at if evidence.engine_working else max(attempt.heard_at, silence.explained_at)
+            if attempt.backend.asleep or now - since > timeout_s(evidence, limits):
+                request.stalled(now - attempt.heard_at)
+
+    def _evidence(self, request: ProxiedRequest, attempt: Attempt, silence: _Silence, now: float) -> Evidence:
+        backend, job, limits = attempt.backend, attempt.job, self._shared.pool.limits
+        may_withhold = request.context.request.may_withhold
+        working = _is_working(attempt, silence, may_withhold)
+        if working:
+            silence.explained_at, silence.streamed_tokens = now, backend.streamed_tokens
+        if working or silence.work_done is None:
+            silence.work_done = _work_done(backend)
+        return Evidence(
+            streaming=job.streaming,
+            has_tokens=bool(job.tokens),
+            can_move=request.can_move(),
+            was_moved=request.has_stalled,
+            may_withhold=may_withhold,
+            predicted_ttft_s=job.predicted_ttft_s,
+            backend_down=backend.problem is not None and now - backend.progress_at > limits.probe_timeout_s,
+            engine_working=working,
+        )
+
+
+def _work_done(backend: Backend) -> float | None:
+    return backend.metrics.work_done if backend.metrics else None
+
+
+def _is_working(attempt: Attempt, silence: _Silence, may_withhold: bool) -> bool | None:
+    """Since it was last known to be."""
+    backend, metrics = attempt.backend, attempt.backend.metrics
+    if metrics is None:
+        # Without metrics, a request that does not start while others stream is probably in the engine's queue.
+        return True if not attempt.job.tokens and backend.streamed_tokens > silence.streamed_tokens else None
+    has_progressed = backend.progress_at > max(silence.began_at, silence.explained_at)
+    if has_progressed and not attempt.job.tokens and (metrics.load.waiting or backend.in_flight == 1):
+        return True
+    if metrics.work_done is None or silence.work_done is None:
+        return None
+    work, shown = metrics.work_done - silence.work_done, backend.streamed_tokens - silence.streamed_tokens
+    if may_withhold or not attempt.job.streaming:
+        return work > 0
+    return work - shown > _LEAST_HIDDEN_PACE * shown / max(backend.in_flight - 1, 1) + 1

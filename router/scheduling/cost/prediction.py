@@ -1,0 +1,70 @@
+"""What is expected to happen if one request goes to one backend."""
+
+from typing import Any, Generic
+
+from msgspec import Struct
+
+from router.scheduling.cost.inputs import BackendSnapshot, CandidateFeatures, N, RequestFeatures, excess
+from router.scheduling.settings import SchedulerSettings
+
+
+class Prediction(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
+    """All that a cost term may use."""
+
+    request: RequestFeatures[N]
+    candidate: CandidateFeatures[N]
+    backend: BackendSnapshot[N]
+    settings: SchedulerSettings
+    ttft_s: N
+    token_s: N
+    latency_s: N
+    idle_latency_s: N
+    """Were the backend empty."""
+    cache_saving_s: N
+    """The prefill that its cached prefix spares. The other times are already that much shorter."""
+    work_s: N
+    """The time that it adds to steps which all running requests share."""
+    capacity_s: N
+    """Its part of the backend's capacity: that work, and its share of the steps of a full batch."""
+    kv_tokens: N
+    """The KV memory that it needs."""
+
+    def is_full(self) -> Any:
+        """Whether the backend lacks a seat or KV memory for it: a bool, or an array of them."""
+        return (self.backend.free_seats < 1) | (self.backend.free_kv_tokens < self.kv_tokens)
+
+
+def predict(
+    request: RequestFeatures[N],
+    candidate: CandidateFeatures[N],
+    backend: BackendSnapshot[N],
+    settings: SchedulerSettings,
+) -> Prediction[N]:
+    prompt, sequences, answer = request.prompt_tokens, request.sequences, candidate.answer_tokens
+    cache_saving_s = candidate.cached_tokens * backend.cache_saving_s
+    prefill_s = prompt * backend.prefill_s - cache_saving_s
+    idle_ttft_s = backend.overhead_s + request.request_bytes * backend.byte_s + prefill_s
+    ttft_s = idle_ttft_s + backend.prefill_backlog_s + backend.overdue_s + backend.step_s
+
+    # Over its life, a sequence holds its prompt and on average half of its answer.
+    added_step_s = sequences * (backend.sequence_s + backend.context_s * (prompt + answer * 0.5))
+    token_s = (backend.step_s + added_step_s) * backend.prefill_slowdown
+    work_s = prefill_s + answer * added_step_s
+
+    # A full batch is limited by seats or by KV memory, so a request's share is the larger of the two.
+    seat_share = sequences * backend.seat_share
+    share = seat_share + excess((prompt + sequences * answer * 0.5) * backend.kv_token_share, seat_share)
+    return Prediction(
+        request=request,
+        candidate=candidate,
+        backend=backend,
+        settings=settings,
+        ttft_s=ttft_s,
+        token_s=token_s,
+        latency_s=ttft_s + answer * token_s,
+        idle_latency_s=idle_ttft_s + answer * (backend.fixed_step_s + added_step_s),
+        cache_saving_s=cache_saving_s,
+        work_s=work_s,
+        capacity_s=work_s + answer * backend.fixed_step_s * share,
+        kv_tokens=prompt * backend.kv_scale + sequences * candidate.long_answer_tokens * 0.5,
+    )

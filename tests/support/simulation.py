@@ -1,0 +1,36 @@
+"""Small simulations, for tests of what the scheduler learns."""
+
+from random import Random
+from statistics import fmean
+
+from router.scheduling.policies import make_policy
+from router.scheduling.scheduler import Scheduler
+from router.scheduling.settings import SchedulerSettings
+from router.tools.bench import workload
+from router.tools.emulator.profiles import parse_machines
+from router.tools.simulation import Clients, Simulation
+
+
+def pool(*servers, policy="argus", streaming=True, metrics=True):
+    scheduler = Scheduler(SchedulerSettings(deadline_ms=60_000), make_policy(policy))
+    simulation = Simulation(scheduler, None, Clients(streaming=streaming))
+    simulation.serve_metrics = metrics
+    for machine in parse_machines(servers):
+        simulation.add(machine)
+    return simulation
+
+
+def traffic(rate, seconds):
+    draw, count = Random(0), int(rate * seconds)
+    return workload.from_rows(workload.built_in_rows(count, draw), workload.arrivals(count, rate, 1.0, draw), draw)
+
+
+def share(samples, name, start_s, end_s=1e9):
+    return fmean(sample.backend == name for sample in samples if start_s <= sample.start_s < end_s)
+
+
+def mean_latencies(servers, plan, **options):
+    """Under Argus, and under least-requests."""
+    for policy in "argus", "least-requests":
+        simulation = pool(*servers, policy=policy, **options)
+        yield fmean(sample.latency_s for sample in simulation.run(plan))
