@@ -5,10 +5,16 @@ from pathlib import Path
 import click
 
 from benchmarks.common import data_option, out_option, save_result
-from benchmarks.overhead import pauses, serving, slots
+from benchmarks.overhead import bad_input, pauses, serving, slots
 from router.app.process import raise_file_limit
 
-_OVER_HTTP = {"costs": serving.costs, "growth": serving.growth, "streams": serving.streams, "pauses": pauses.pauses}
+_OVER_HTTP = {
+    "costs": serving.costs,
+    "growth": serving.growth,
+    "streams": serving.streams,
+    "pauses": pauses.pauses,
+    "bad-input": bad_input.bad_input,
+}
 _ALONE = {"slots": slots.slots, "pool-growth": slots.pool_growth}
 _PARTS = [*_OVER_HTTP, *_ALONE]
 

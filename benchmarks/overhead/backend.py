@@ -17,6 +17,9 @@ from router.http.events import EVENT_STREAM
 from router.http.exchange import JSON, Exchange
 from router.http.server import Server
 
+FLOOD, ENDLESS_LINE = -1, -2
+"""Values of `seed` that ask for 600 MB of events, or of one line, as fast as they are read."""
+
 _HEAD = b'{"id":"chatcmpl-0123456789abcdef","created":1700000000,"model":"m",'
 _USAGE = b'"usage":{"prompt_tokens":100,"completion_tokens":%d,"total_tokens":%d}}'
 _WHOLE = _HEAD + (
@@ -30,7 +33,10 @@ _LAST = _CHUNK + b'[{"index":0,"delta":{},"finish_reason":"stop"}]}\n\ndata: [DO
 _METRICS = (
     b'vllm:request_latency_bucket{engine="0",le="1.0",model_name="m"} 0.0\n' * 800 + b"vllm:num_requests_running 0\n"
 )
-_PAGES = {b"/v1/models": b'{"object":"list","data":[{"id":"m","object":"model"}]}', b"/metrics": _METRICS}
+_PAGES = {
+    b"/v1/models": b'{"object":"list","data":[{"id":"m","object":"model","owned_by":"vllm"}]}',
+    b"/metrics": _METRICS,
+}
 
 
 class _Asked(msgspec.Struct):
@@ -53,7 +59,11 @@ class _Handler:
     def handle(self, exchange: Exchange) -> None:
         if exchange.method != b"POST":
             exchange.respond(200, JSON, _PAGES.get(exchange.path, b"{}"))
-        elif (asked := msgspec.json.decode(exchange.body, type=_Asked)).stream:
+        elif (asked := msgspec.json.decode(exchange.body, type=_Asked)).seed < 0:
+            exchange.begin(200, EVENT_STREAM, _TOKEN % 0)
+            piece = _TOKEN % 0 * 500 if asked.seed == FLOOD else b"x" * 100_000
+            self._flood(exchange, piece, 600_000_000)
+        elif asked.stream:
             exchange.begin(200, EVENT_STREAM, _TOKEN % time.monotonic())
             if not any(self._streams.values()):
                 self._loop.call_soon(self._pace)
@@ -61,6 +71,15 @@ class _Handler:
             waiting.append((self._loop.time() + asked.seed / 1000, exchange, asked.max_tokens - 1))
         else:
             exchange.respond(200, JSON, _WHOLE)
+
+    def _flood(self, exchange: Exchange, piece: bytes, bytes_left: int) -> None:
+        if exchange.finished or bytes_left <= 0:
+            exchange.abort()
+            return
+        if not exchange.transport.get_write_buffer_size():
+            exchange.write(piece)
+            bytes_left -= len(piece)
+        self._loop.call_later(0.001, self._flood, exchange, piece, bytes_left)
 
     def _pace(self) -> None:
         now = self._loop.time()

@@ -35,11 +35,13 @@ def origin_of(name: str, url: str) -> Origin:
 class Visit:
     """One request. Its future is true if a whole 200 came."""
 
-    def __init__(self, origin: Origin, body: bytes, on_chunk: Callable[[bytes], None] | None = None) -> None:
+    def __init__(
+        self, origin: Origin, body: bytes, on_chunk: Callable[[bytes], None] | None = None, headers: bytes = b""
+    ) -> None:
         self.future: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self.status = self.events = 0
         self._on_chunk = on_chunk
-        self.call = origin.request(b"POST", b"/v1/chat/completions", b"", body, self)
+        self.call = origin.request(b"POST", b"/v1/chat/completions", headers, body, self)
 
     def on_head(self, status: int, headers: Headers) -> None:
         self.status = status

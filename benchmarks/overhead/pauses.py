@@ -6,7 +6,8 @@ import multiprocessing
 import os
 import re
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,6 @@ from router.http.client import Origin
 Disturbance = Callable[[Origin], Awaitable[object]]
 
 _SENT_AT = re.compile(rb'"@([\d.]+)"')
-_SECONDS = 5.0
 
 
 def pauses(names: Sequence[str], data: Path) -> Figures:
@@ -33,31 +33,33 @@ def pauses(names: Sequence[str], data: Path) -> Figures:
     }
     figures: Figures = {name: {} for name in names}
     for name, (label, (backends, every_s, disturb)) in itertools.product(names, disturbances.items()):
-        with subject(name, backends) as one:
-            other = multiprocessing.get_context("fork").Process(target=_disturb, args=(disturb, one.origin, every_s))
-            other.start()
-            try:
-                figures[name][label] = uvloop.run(_delays_ms(one.origin, data))
-                if not other.is_alive():
-                    raise RuntimeError(f"the disturbance {label!r} failed")
-            finally:
-                other.kill()
-                other.join()
+        with subject(name, backends) as one, disturbing(disturb, one.origin, every_s):
+            figures[name][label] = uvloop.run(delays_ms(one.origin, data))
     return figures
 
 
-def _disturb(disturb: Disturbance, origin: Origin, every_s: float) -> None:
+@contextmanager
+def disturbing(disturb: Disturbance, origin: Origin, every_s: float, after_s: float = 0.0) -> Iterator[None]:
     """In a process of its own, which gives way to the one that times the streams."""
 
     async def repeat() -> None:
+        os.nice(19)
+        await asyncio.sleep(after_s)
         while True:
             await asyncio.gather(disturb(origin), asyncio.sleep(every_s))
 
-    os.nice(19)
-    uvloop.run(repeat())
+    other = multiprocessing.get_context("fork").Process(target=lambda: uvloop.run(repeat()))
+    other.start()
+    try:
+        yield
+        if not other.is_alive():
+            raise RuntimeError("the disturbance failed")
+    finally:
+        other.kill()
+        other.join()
 
 
-async def _delays_ms(origin: Origin, data: Path) -> dict[str, float]:
+async def delays_ms(origin: Origin, data: Path, seconds: float = 5.0) -> dict[str, float]:
     sent, delays_s = bodies(data, stream=True, max_tokens=5000, seed=10), list[float]()
 
     def note(chunk: bytes) -> None:
@@ -66,7 +68,9 @@ async def _delays_ms(origin: Origin, data: Path) -> dict[str, float]:
     visits = [Visit(origin, next(sent), note) for _ in range(10)]
     await asyncio.sleep(1)
     delays_s.clear()
-    await asyncio.sleep(_SECONDS)
+    await asyncio.sleep(seconds)
+    if any(visit.future.done() for visit in visits):
+        raise RuntimeError("a steady stream was lost")
     for visit in visits:
         visit.call.cancel()
     return {"p99": 1000 * float(np.percentile(delays_s, 99)), "max": 1000 * max(delays_s)}

@@ -25,6 +25,7 @@ ROUTERS: dict[str, Callable[[Children, peers.Backends], Any]] = {
     "nginx": peers.nginx,
     "vllm-router": peers.ROUTERS["vllm-router power_of_two"],
     "vllm-router cache_aware": peers.ROUTERS["vllm-router cache_aware"],
+    "smg cache_aware": peers.ROUTERS["smg cache_aware"],
     "litellm": peers.litellm,
     "argus least-requests": partial(peers.argus, policy="least-requests"),
     "argus": peers.argus,
@@ -49,6 +50,10 @@ class Subject(NamedTuple):
 
     def megabytes(self) -> float:
         return self.process.memory_info().rss / 1e6
+
+    def peak_megabytes(self) -> float:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 Measure = Callable[[Subject], Awaitable[float]]

@@ -12,6 +12,8 @@ from router.frontends.admin import AdminRoutes
 from router.frontends.gateway import Gateway
 from router.frontends.operator import OperatorRoutes
 from router.frontends.service import ServiceRoutes
+from router.frontends.usage import UsageRoute
+from router.http.budget import ByteBudget
 from router.http.exchange import Exchange
 from router.http.server import Server
 from router.observe.history import History
@@ -28,10 +30,11 @@ from router.routing.context import RequestContext
 from router.routing.dispatch import Dispatcher
 from router.routing.forecasts import Forecaster
 from router.routing.tenants import Tenants
+from router.routing.usage import UsageLedger
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.sync.replica import Replica, SharedParts
-from router.sync.state import StateFolder, learned_files
+from router.sync.state import StateFile, StateFolder, learned_files
 from router.tasks import Supervisor
 
 _FIRST_PROBES_S = 0.5
@@ -51,11 +54,12 @@ class App:
         self.overrides = Overrides(self.pool)
         self._discoveries = Discoveries(self.pool, self.supervisor)
 
-        self.tenants, self.affinity, self.accounting = Tenants(), ResponseAffinity(), Accounting()
+        self.ledger, self.budget = UsageLedger(), ByteBudget(config.limits)
+        self.tenants, self.affinity, self.accounting = Tenants(self.ledger), ResponseAffinity(), Accounting(self.ledger)
         self.forecaster = Forecaster(config.predictor, self.scheduler)
         self.admission = Admission(self.pool, self.forecaster, self.affinity, lambda: self.accounting.streams > 0)
         self.dispatcher = Dispatcher(self.scheduler)
-        self.proxy = Proxy(Shared(self.pool, self.dispatcher, self.accounting, self.affinity))
+        self.proxy = Proxy(Shared(self.pool, self.dispatcher, self.accounting, self.affinity, self.budget))
 
         self.history = History(self.pool.backends, config.observe.request_log)
         self.accounting.listeners += self.admission.observe, self.forecaster.observe, self.history.add
@@ -69,15 +73,21 @@ class App:
             self.accounting.listeners.append(self.traces.finish)
 
         self.gateway = Gateway(self.tenants, self.admission, self._forward)
-        self.server = Server(self.gateway, config.limits)
+        self.server = Server(self.gateway, config.limits, self.budget)
         self._service = ServiceRoutes(self.gateway, self.pool)
-        OperatorRoutes(self.gateway, self.scheduler, self.history, self.snapshot)
+        usage = UsageRoute(self.gateway, self.tenants, self.ledger)
+        OperatorRoutes(self.gateway, self.scheduler, self.history, usage, self.snapshot)
         AdminRoutes(self.gateway, self.pool, self.overrides)
 
         learned = learned_files(self.scheduler, self.forecaster.predictor)
-        self.state = StateFolder(state_dir, learned) if state_dir else None
-        parts = SharedParts(self.scheduler, self.tenants, self.affinity, self.overrides, learned)
+        counted = {
+            "usage.json": StateFile(self.ledger.dump, self.ledger.load),
+            "responses.json": StateFile(self.affinity.dump, self.affinity.load),
+        }
+        self.state = StateFolder(state_dir, learned | counted) if state_dir else None
+        parts = SharedParts(self.scheduler, self.tenants, self.ledger, self.affinity, self.overrides, learned)
         self.replica = Replica(config.replicas, parts) if config.replicas else None
+        self.affinity.catch_up = self.replica.catch_up if self.replica else None
 
     def _forward(self, exchange: Exchange, context: RequestContext) -> None:
         self.proxy.start(exchange, context)
@@ -91,6 +101,7 @@ class App:
             policy=self.scheduler.policy.name,
             queued=self.scheduler.queued,
             open=self.accounting.open,
+            buffered_bytes=self.budget.used,
             views=self.scheduler.backends.views(),
             backends=self.pool.backends,
             tallies=self.history.tallies(),
@@ -115,6 +126,7 @@ class App:
         self.supervisor.run("learning", self.forecaster.learn)
         if self.replica is not None:
             self.supervisor.run("replicas", self.replica.run)
+            await self.replica.first_exchange()
         await self.pool.first_probes(_FIRST_PROBES_S)
         try:
             tls = server_context(self.config.tls) if self.config.tls else None
@@ -128,9 +140,11 @@ class App:
         for section in "predictor", "observe", "tls", "replicas":
             if getattr(config, section) != getattr(self.config, section):
                 _log.warning("the change to `%s` takes effect at the next start", section)
+        if any(key.quotas for key in config.api_keys) and not (self.state or self.replica):
+            _log.warning("without --state-dir or `replicas`, quotas start afresh when the router does")
         self.config = config
         self.scheduler.backends.settings = config.scheduler
-        self.server.limits = self.pool.limits = config.limits
+        self.server.limits = self.budget.limits = self.pool.limits = config.limits
         self.admission.classes = config.all_classes
         self.admission.forward_headers(config.forward_headers)
         self.tenants.configure(config.api_keys)

@@ -14,6 +14,7 @@ _MODULES = {
     "demo": "router.cli.demo",
     "status": "router.cli.status",
     "explain": "router.cli.explain",
+    "usage": "router.cli.usage",
     "bench": "router.cli.bench",
     "simulate": "router.cli.simulate",
     "emulate": "router.cli.emulate",

@@ -7,8 +7,6 @@ import click
 from router.cli.options import json_option, key_option, router_option
 from router.cli.remote import ask, print_table
 
-_TERMS = "total", "delay", "congestion", "quality", "price", "budget", "cache"
-
 
 @click.command()
 @click.argument("prompt")
@@ -35,9 +33,10 @@ def explain(
         return
     for name, forecast in answer["forecasts"].items():
         click.echo(f"{name}: about {forecast['median']:.0f} tokens (p90 {forecast['p90']:.0f})")
+    terms = ["total", *(answer["candidates"][0]["terms"] if answer["candidates"] else ())]
     rows = [
-        [one["backend"], *(one[term] for term in _TERMS), one["predicted_latency_s"], one["barred"]]
+        [one["backend"], *(one[term] for term in terms), one["predicted_latency_s"], one["barred"]]
         for one in answer["candidates"]
     ]
-    print_table(("backend", *_TERMS, "latency s", "barred"), rows, f"Cost in seconds, class {answer['class']}")
+    print_table(("backend", *terms, "latency s", "barred"), rows, f"Cost in seconds, class {answer['class']}")
     click.echo(f"It would go to {answer['backend']}." if answer["backend"] else "No backend can take it now.")

@@ -116,6 +116,8 @@ class Document:
                 self._lines[inner.partition(":")[0]] = self._lines[inner]
                 raise self.error(inner.partition(":")[0], f"unknown key; {likely(key.partition(':')[0], fields)}")
             if (value := self._value(value_node, fields.get(key, other), inner)) is not None:
+                if value == [] and key in ("models", "classes") and place.startswith("api_keys"):
+                    raise self.error(inner, "is empty, which would allow everything; remove it to do that")
                 values[key] = value
             elif key in ("api_keys", "api_key") or (place and not value_node.value):
                 raise self.error(inner, "is empty; remove it to do without")
@@ -132,7 +134,7 @@ class Document:
                 if text.lower() not in kind.values:
                     raise self.error(place, f"cannot be {text!r}; {likely(text, map(str, kind.values))}")
                 return text.lower()
-            if isinstance(kind, inspect.IntType) and re.fullmatch(r"\d+(_\d+)*", text):
+            if isinstance(kind, inspect.IntType) and re.fullmatch(r"-?\d+(_\d+)*", text):
                 return int(text)
             if isinstance(kind, inspect.FloatType):
                 try:

@@ -85,14 +85,17 @@ def _check_names(config: Config, complain: Complain) -> None:
     for place, user in users.items():
         if (name := user.service_class) is not None and name not in config.all_classes:
             raise complain(f"{place}.class", f"unknown class {name!r}; {likely(name, config.all_classes)}")
+    for index, key in enumerate(config.api_keys):
+        for name in set(key.classes) - config.all_classes.keys():
+            raise complain(f"api_keys[{index}].classes", f"unknown class {name!r}; {likely(name, config.all_classes)}")
     names = [backend.label for backend in config.backends]
     for alias_name, alias in config.aliases.items():
         for name in alias.backends:
             if name not in names and not config.discovery:
                 raise complain(f"aliases.{alias_name}.backends", f"unknown backend {name!r}; {likely(name, names)}")
     keys = [key.key for key in config.api_keys]
-    for index, key in enumerate(keys):
-        if key in keys[:index]:
+    for index, secret in enumerate(keys):
+        if secret in keys[:index]:
             raise complain(f"api_keys[{index}]", "this key is listed twice")
 
 

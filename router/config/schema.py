@@ -170,16 +170,40 @@ class ApiKey(Section, frozen=True, kw_only=True):
     service_class: str | None = field(default=None, name="class")
     requests_per_minute: Count | None = None
     tokens_per_minute: Count | None = None
+    tokens_per_day: Count | None = None
+    tokens_per_month: Count | None = None
+    cost_per_day: _NonNegative | None = None
+    cost_per_month: _NonNegative | None = None
+    models: tuple[_Text, ...] = ()
+    classes: tuple[_Text, ...] = ()
+    min_priority: int | None = None
+    private_cache: bool = False
     admin: bool = False
 
     def __post_init__(self) -> None:
         _check_secret(self.key)
+        if self.classes and self.service_class not in (None, *self.classes):
+            raise ValueError("a key's `class` must be one of its `classes`")
+
+    @property
+    def quotas(self) -> dict[tuple[str, str], float]:
+        """By unit and period."""
+        limits = {
+            ("tokens", "day"): self.tokens_per_day,
+            ("tokens", "month"): self.tokens_per_month,
+            ("cost", "day"): self.cost_per_day,
+            ("cost", "month"): self.cost_per_month,
+        }
+        return {kind: limit for kind, limit in limits.items() if limit is not None}
 
 
 class Limits(ServerLimits, frozen=True, kw_only=True):
     """The `limits` section."""
 
     max_json_depth: Annotated[int, Meta(ge=8, le=500)] = 128
+    max_json_values: Count = 1_000_000
+    max_event_bytes: Count = 16 << 20
+    max_answer_bytes: Count = 32 << 20
     connect_timeout_s: Seconds = 3.0
     stall_timeout_s: Seconds = 10.0
     silence_timeout_s: Seconds = 1800.0

@@ -63,6 +63,14 @@ class Engine:
             return {"continue_final_message": True, "add_generation_prompt": False}
         return None
 
+    def private_cache_fields(self, salt: str) -> dict[str, Any]:
+        """What keeps a request from sharing the prefix cache with those of another salt, as far as anything does."""
+        return {}
+
+    def response_id_fields(self, response_id: str) -> dict[str, Any]:
+        """What makes it give a response that id, if anything does."""
+        return {}
+
     async def tokenize(self, model: str, text: str) -> list[int] | None:
         """None if it cannot."""
         return None

@@ -56,6 +56,10 @@ class LlamaCpp(Engine):
     async def tokenize(self, model: str, text: str) -> list[int] | None:
         return token_ids((await self.call(b"/tokenize", {"model": model, "content": text})).get("tokens"))
 
+    def private_cache_fields(self, salt: str) -> dict[str, Any]:
+        """It has no salt, so the request does without the cache."""
+        return {"cache_prompt": False}
+
     def advice(self, metrics: Metrics | None) -> list[str]:
         wanted = {
             "--metrics would show its load, and tell a slow answer from a stuck one": metrics is None,

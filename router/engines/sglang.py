@@ -45,5 +45,8 @@ class Sglang(Engine):
         reply = await self.call(b"/tokenize", {"model": model, "prompt": text, "add_special_tokens": False})
         return token_ids(reply.get("tokens"))
 
+    def private_cache_fields(self, salt: str) -> dict[str, Any]:
+        return {"cache_salt": salt}
+
     def advice(self, metrics: Metrics | None) -> list[str]:
         return [] if metrics else ["--enable-metrics would show its load and KV memory"]

@@ -62,6 +62,12 @@ class Vllm(Engine):
     def continuation_fields(self, model: Model) -> dict[str, Any]:
         return {"continue_final_message": True, "add_generation_prompt": False}
 
+    def private_cache_fields(self, salt: str) -> dict[str, Any]:
+        return {"cache_salt": salt}
+
+    def response_id_fields(self, response_id: str) -> dict[str, Any]:
+        return {"request_id": response_id}
+
     def advice(self, metrics: Metrics | None) -> list[str]:
         wanted = {
             "without --disable-log-stats, its load and KV memory would be known": metrics is None,
@@ -99,8 +105,9 @@ class Vllm(Engine):
                 return token_ids(ids)
         return None
 
-    async def first_token(self, model: str, prompt_ids: list[int], timeout_s: float) -> int | None:
-        fields = {"model": model, "prompt": prompt_ids, "max_tokens": 1, "temperature": 0, "return_token_ids": True}
+    async def first_token(self, chat: dict[str, Any], prompt_ids: list[int], timeout_s: float) -> int | None:
+        fields = {"prompt": prompt_ids, "max_tokens": 1, "temperature": 0, "return_token_ids": True}
+        fields |= {name: chat[name] for name in ("model", "cache_salt", "priority") if name in chat}
         match await self.call(b"/v1/completions", fields, timeout_s):
             case {"choices": [{"token_ids": [int(first)]}]}:
                 return first

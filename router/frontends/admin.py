@@ -12,7 +12,7 @@ from router.frontends.gateway import Gateway, send_json, visit_of
 from router.http.exchange import Exchange
 from router.pool.overrides import Override, Overrides
 from router.pool.pool import Pool
-from router.protocols.bodies import parse_object
+from router.protocols.bodies import parse_request
 from router.protocols.errors import ApiError
 
 _ROOT = "/admin/backends"
@@ -48,7 +48,7 @@ class AdminRoutes:
     def _add(self, exchange: Exchange) -> None:
         _require_admin(exchange)
         try:
-            added = msgspec.convert(parse_object(exchange.body, self._pool.limits), BackendConfig)
+            added = msgspec.convert(parse_request(exchange.body, self._pool.limits)[0], BackendConfig)
             check_options(added, "backend", lambda place, message: ConfigError(f"{place}: {message}"))
         except (msgspec.ValidationError, ConfigError) as error:
             raise ApiError(400, "invalid_backend", f"{error}.") from None
@@ -81,5 +81,5 @@ def _subject(exchange: Exchange) -> str:
 
 
 def _require_admin(exchange: Exchange) -> None:
-    if not visit_of(exchange).tenant.admin:
+    if not visit_of(exchange).tenant.settings.admin:
         raise ApiError(403, "admin_only", "This needs one of the api_keys that has `admin: true`.")

@@ -14,13 +14,14 @@ import msgspec
 from router.frontends.keys import offered_keys
 from router.http.exchange import JSON, Exchange
 from router.protocols.endpoints import ENDPOINTS, REALTIME, STORED_RESPONSE, Endpoint, stored_response_id
-from router.protocols.errors import ApiError
+from router.protocols.errors import ApiError, out_of_memory
 from router.protocols.requests import InferenceRequest
 from router.routing.admission import Admission, Arrival
 from router.routing.context import RequestContext
 from router.routing.tenants import Tenant, Tenants
 
 _OPEN = b"/health", b"/ready"
+_ALSO_COUNTED = b"/v1/responses/", b"/v1/realtime", b"/argus/explain"
 _LONGEST_REQUEST_ID = 200
 _EXPOSED = (
     b"access-control-expose-headers: x-request-id, x-argus-backend, x-argus-predicted-tokens, retry-after, "
@@ -97,15 +98,22 @@ class Gateway:
         exchange.reply_headers = b"x-request-id: %b\r\n" % request_id
         if b"origin" in exchange.headers:
             self._allow_origin(exchange)
-        if not exchange.finished and exchange.path not in _OPEN:
-            try:
-                exchange.visit = Visit(self._tenants.identify(offered_keys(exchange)), request_id)
-            except ApiError as error:
-                challenge = _CHALLENGE if exchange.path.startswith(b"/dashboard") else b"www-authenticate: Bearer\r\n"
-                self._turn_away(exchange, error, challenge)
+        if exchange.finished or exchange.path in _OPEN:
+            return
+        try:
+            exchange.visit = visit = Visit(self._tenants.identify(offered_keys(exchange)), request_id)
+        except ApiError as error:
+            challenge = _CHALLENGE if exchange.path.startswith(b"/dashboard") else b"www-authenticate: Bearer\r\n"
+            self._turn_away(exchange, error, challenge)
+            return
+        try:
+            if exchange.path in ENDPOINTS or exchange.path.startswith(_ALSO_COUNTED):
+                visit.tenant.admit()
+        except ApiError as error:
+            self._turn_away(exchange, error)
 
     def reject(self, exchange: Exchange, status: int, message: str) -> None:
-        self._turn_away(exchange, ApiError(status, "invalid_http", message))
+        self._turn_away(exchange, out_of_memory() if status == 503 else ApiError(status, "invalid_http", message))
 
     def handle(self, exchange: Exchange) -> None:
         path, method = exchange.path, exchange.method
@@ -127,7 +135,9 @@ class Gateway:
     ) -> None:
         (tenant, request_id), client = visit_of(exchange), _Client(exchange, then, self._fail)
         body, exchange.body = exchange.body, b""
-        self._admission.submit(Arrival(endpoint, body, exchange.headers, tenant, request_id, client, request))
+        self._admission.submit(
+            Arrival(endpoint, body, exchange.headers, tenant, request_id, client, exchange.lease.resize, request)
+        )
 
     def _handle_locally(self, exchange: Exchange) -> None:
         path, method = exchange.path, exchange.method

@@ -6,7 +6,8 @@ from functools import partial
 from importlib.resources import files
 from typing import Any
 
-from router.frontends.gateway import Gateway, send_json
+from router.frontends.gateway import Gateway, send_json, visit_of
+from router.frontends.usage import UsageRoute
 from router.http.exchange import Exchange
 from router.observe.history import KEPT_REQUESTS, History, summary_of
 from router.observe.snapshot import Snapshot
@@ -31,9 +32,15 @@ class OperatorRoutes:
     """`/metrics`, `/argus/...` and `/dashboard`."""
 
     def __init__(
-        self, gateway: Gateway, scheduler: Scheduler, history: History, snapshot: Callable[[], Snapshot]
+        self,
+        gateway: Gateway,
+        scheduler: Scheduler,
+        history: History,
+        usage: UsageRoute,
+        snapshot: Callable[[], Snapshot],
     ) -> None:
         self._gateway, self._scheduler, self._history, self._snapshot = gateway, scheduler, history, snapshot
+        self._usage = usage
         gateway.add_route("GET", "/metrics", self._metrics)
         gateway.add_route("GET", "/argus/status", self._status)
         gateway.add_route("GET", "/argus/decisions/", self._decision)
@@ -44,16 +51,20 @@ class OperatorRoutes:
     async def _metrics(self, exchange: Exchange) -> None:
         from router.observe.metrics import render
 
-        page = await render(self._snapshot())
+        page = await render(self._snapshot(), self._usage.report(visit_of(exchange).tenant)["usage"])
         exchange.respond(200, b"content-type: text/plain; version=0.0.4; charset=utf-8\r\n", page)
 
+    def _own_requests(self, exchange: Exchange) -> list[tuple[int, RequestContext]]:
+        viewer = visit_of(exchange).tenant
+        return [(number, context) for number, context in self._history.recent() if viewer.may_see(context.tenant.id)]
+
     def _status(self, exchange: Exchange) -> None:
-        recent = [{"number": number} | summary_of(context) for number, context in self._history.recent()]
+        recent = [{"number": number} | summary_of(context) for number, context in self._own_requests(exchange)]
         send_json(exchange, self._snapshot().status() | {"finished": self._history.finished, "recent": recent})
 
     def _decision(self, exchange: Exchange) -> None:
         asked = exchange.path.rpartition(b"/")[2]
-        context = next((one for number, one in self._history.recent() if b"%d" % number == asked), None)
+        context = next((one for number, one in self._own_requests(exchange) if b"%d" % number == asked), None)
         if context is None:
             raise ApiError(404, "unknown_decision", f"Only the last {KEPT_REQUESTS} decisions are kept.")
         explanations = context.job.decision.explain(context.job) if context.job.decision else []

@@ -2,10 +2,11 @@
 
 from urllib.parse import unquote
 
-from router.frontends.gateway import Gateway, send_json
+from router.frontends.gateway import Gateway, send_json, visit_of
 from router.http.exchange import Exchange
 from router.pool.pool import Pool
 from router.protocols.errors import ApiError
+from router.routing.rights import may_use
 
 
 class ServiceRoutes:
@@ -24,7 +25,8 @@ class ServiceRoutes:
         send_json(exchange, {"status": status}, 200 if status == "ready" else 503)
 
     def _models(self, exchange: Exchange) -> None:
-        name, cards = unquote(exchange.path[len("/v1/models/") :]), self._pool.model_cards()
+        name, tenant = unquote(exchange.path[len("/v1/models/") :]), visit_of(exchange).tenant
+        cards = {served: card for served, card in self._pool.model_cards().items() if may_use(tenant, served)}
         if not name:
             send_json(exchange, {"object": "list", "data": list(cards.values())})
         elif name in cards:

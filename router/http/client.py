@@ -3,7 +3,7 @@
 import asyncio
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar, cast
 from urllib.parse import urlsplit
 
@@ -14,10 +14,13 @@ from router.http.exchange import JSON, LARGEST_JOINED_BYTES
 
 # vLLM closes a connection that has been idle for five seconds.
 _IDLE_S = 4.0
+_BYTES_PER_TURN = 32 << 10
 _MOST_HEAD_BYTES = 1 << 17
 _MOST_FETCHED_BYTES = 1 << 24
 
 P = TypeVar("P", bound=asyncio.Protocol)
+Body = Sequence[bytes | memoryview]
+"""In parts, so that a large one need not be copied to have a little added."""
 Headers = list[tuple[bytes, bytes]]
 
 
@@ -51,7 +54,7 @@ class Call:
 
     __slots__ = "body", "connecting", "connection", "head", "listener", "origin", "paused"
 
-    def __init__(self, origin: "Origin", head: bytes, body: bytes, listener: Listener) -> None:
+    def __init__(self, origin: "Origin", head: bytes, body: Body, listener: Listener) -> None:
         self.origin, self.head, self.body, self.listener = origin, head, body, listener
         self.connection: _Connection | None = None
         self.paused = False
@@ -82,6 +85,7 @@ class _Connection(asyncio.Protocol):
         "_parts",
         "_paused",
         "_status",
+        "_unread",
         "_until_close",
         "idle_since",
         "on_body",
@@ -97,6 +101,7 @@ class _Connection(asyncio.Protocol):
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
         self._status = self._head_bytes = 0
         self._announced = self._complete = self._keep_alive = self._until_close = self._paused = False
+        self._unread = b""
         self.idle_since = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -107,11 +112,10 @@ class _Connection(asyncio.Protocol):
         self._status = self._head_bytes = 0
         self._announced = self._complete = False
         self.pause(call.paused)
-        if len(call.body) < LARGEST_JOINED_BYTES:
-            self.transport.write(call.head + call.body)
+        if sum(map(len, call.body)) < LARGEST_JOINED_BYTES:
+            self.transport.write(b"".join((call.head, *call.body)))
         else:
-            self.transport.write(call.head)
-            self.transport.write(call.body)
+            self.transport.writelines((call.head, *call.body))
 
     def detach(self) -> "_Connection":
         if self._call is not None:
@@ -120,12 +124,17 @@ class _Connection(asyncio.Protocol):
         return self
 
     def pause(self, paused: bool) -> None:
-        if paused != self._paused and not self.transport.is_closing():
+        if paused != self._paused:
             self._paused = paused
-            if paused:
-                self.transport.pause_reading()
-            else:
-                self.transport.resume_reading()
+            self._set_reading()
+
+    def _set_reading(self) -> None:
+        if self.transport.is_closing():
+            return
+        if self._paused or self._unread:
+            self.transport.pause_reading()
+        else:
+            self.transport.resume_reading()
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self._status:
@@ -147,6 +156,24 @@ class _Connection(asyncio.Protocol):
         self._complete = bool(self._status)
 
     def data_received(self, data: bytes) -> None:
+        if self._unread:
+            self._unread += data
+        elif len(data) > _BYTES_PER_TURN:
+            self._unread = data
+            self._read_a_turn()
+        else:
+            self._parse(data)
+
+    def _read_a_turn(self) -> None:
+        """A server that sends faster than its reply can be read must not keep the event loop to itself."""
+        data, self._unread = self._unread[:_BYTES_PER_TURN], self._unread[_BYTES_PER_TURN:]
+        if self._unread:
+            asyncio.get_running_loop().call_soon(self._read_a_turn)
+        self._set_reading()
+        if data:
+            self._parse(data)
+
+    def _parse(self, data: bytes) -> None:
         call = self._call
         if call is None or self._parser is None:
             self.transport.abort()
@@ -160,6 +187,7 @@ class _Connection(asyncio.Protocol):
             self._head_bytes += len(data)
             if self._status:
                 self._announced, headers, self._headers = True, self._headers, []
+                call.body = ()
                 call.listener.on_head(self._status, headers)
                 if self._call is not call:
                     return
@@ -179,7 +207,8 @@ class _Connection(asyncio.Protocol):
     def _release(self, call: Call) -> None:
         self.detach()
         # A server may answer before it has read the request, whose rest would then open the next one.
-        if self._keep_alive and not self.transport.get_write_buffer_size() and not call.origin.closed:
+        is_clean = not (self._unread or self.transport.is_closing() or self.transport.get_write_buffer_size())
+        if self._keep_alive and is_clean and not call.origin.closed:
             self.pause(False)
             self.idle_since = time.monotonic()
             call.origin.idle.append(self)
@@ -187,6 +216,9 @@ class _Connection(asyncio.Protocol):
             self.transport.abort()
 
     def connection_lost(self, error: Exception | None) -> None:
+        if self._unread:
+            unread, self._unread = self._unread, b""
+            self._parse(unread)
         call, self._parser = self._call, None
         if call is None:
             return
@@ -261,8 +293,10 @@ class Origin:
     def head(self, method: bytes, target: bytes, headers: bytes) -> bytes:
         return b"%b %b%b HTTP/1.1\r\n%b%b\r\n" % (method, self._prefix, target, self._headers, headers)
 
-    def request(self, method: bytes, target: bytes, headers: bytes, body: bytes, listener: Listener) -> Call:
-        length = b"content-length: %d\r\n" % len(body) if body or method == b"POST" else b""
+    def request(self, method: bytes, target: bytes, headers: bytes, body: bytes | Body, listener: Listener) -> Call:
+        body = (body,) if isinstance(body, bytes) else body
+        size = sum(map(len, body))
+        length = b"content-length: %d\r\n" % size if size or method == b"POST" else b""
         call = Call(self, self.head(method, target, headers + length), body, listener)
         while self.idle:
             connection = self.idle.pop()

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from http import HTTPStatus
 from typing import Protocol
 
+from router.http.budget import Lease
+
 _STATUS_LINES = {
     status: b"HTTP/1.1 %d %s\r\n" % (status, HTTPStatus(status).phrase.encode() if status in set(HTTPStatus) else b"")
     for status in range(100, 600)
@@ -37,6 +39,7 @@ class Exchange:
         "finished",
         "headers",
         "keep_alive",
+        "lease",
         "method",
         "old_protocol",
         "path",
@@ -48,7 +51,7 @@ class Exchange:
         "watcher",
     )
 
-    def __init__(self, transport: asyncio.Transport, over: Callable[["Exchange"], None]) -> None:
+    def __init__(self, transport: asyncio.Transport, over: Callable[["Exchange"], None], lease: Lease) -> None:
         self.method = self.path = self.query = self.body = b""
         self.headers: dict[bytes, bytes] = {}
         """Names are in lower case; repeated fields are joined by commas."""
@@ -59,6 +62,8 @@ class Exchange:
         self.watcher: Watcher | None = None
         self.keep_alive = self.old_protocol = self.started = self.finished = self._chunked = False
         self.transport = transport
+        self.lease = lease
+        """For its body, until it has been answered."""
         self._over = over
 
     def _head(self, status: int, headers: bytes, framing: bytes) -> bytes:
@@ -106,13 +111,18 @@ class Exchange:
     def abort(self) -> None:
         """Cut the connection, so that the client cannot take a part of an answer for the whole."""
         if not self.finished:
-            self.finished, self.watcher = True, None
+            self.abandon()
             self.transport.abort()
+
+    def abandon(self) -> None:
+        """Nothing more will be sent."""
+        self.finished, self.watcher = True, None
+        self.lease.release()
 
     def _send(self, data: bytes) -> None:
         if not self.transport.is_closing():
             self.transport.write(data)
 
     def _finish(self) -> None:
-        self.finished, self.watcher = True, None
+        self.abandon()
         self._over(self)

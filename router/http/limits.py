@@ -12,6 +12,7 @@ class ServerLimits(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True
     """Sizes and timeouts for what clients send and read."""
 
     max_body_bytes: Count = 64 << 20
+    max_buffered_bytes: Count = 256 << 20
     max_header_bytes: Count = 64 << 10
     read_timeout_s: Seconds = 20.0
     send_timeout_s: Seconds = 300.0

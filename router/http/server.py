@@ -7,11 +7,13 @@ After an error in a request nothing more is parsed, since where the next one sta
 import asyncio
 import ssl
 from collections import deque
+from io import BytesIO
 from math import inf
 from typing import Protocol, cast
 
 import httptools
 
+from router.http.budget import ByteBudget, Lease
 from router.http.exchange import Exchange
 from router.http.limits import ServerLimits
 from router.http.listener import Listener
@@ -41,6 +43,10 @@ class _Refused(Exception):
         self.status, self.message = status, message
 
 
+def _no_room() -> _Refused:
+    return _Refused(503, "The router holds as many request bodies as it may.")
+
+
 class Connection(asyncio.Protocol):
     """One client's socket."""
 
@@ -50,7 +56,8 @@ class Connection(asyncio.Protocol):
         self._incoming: Exchange | None = None
         self._in_body = self._screened = self._advancing = self._paused = self._slow = False
         self._target = b""
-        self._parts: list[bytes] = []
+        # It grows in place and gives its bytes without a copy. Joining a large body would stall the streams.
+        self._body = BytesIO()
         self._size = self._unparsed_bytes = 0
         self._ready: deque[tuple[Exchange, bool, _Refused | None]] | None = None
         self._current: Exchange | None = None
@@ -63,11 +70,23 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self._server.connections.discard(self)
-        current, self._parser, self._current, self._incoming, self._ready = (self._current, None, None, None, None)
+        current, self._current = self._current, None
+        self._drop_unserved()
         if current is not None and not current.finished:
-            watcher, current.finished, current.watcher = current.watcher, True, None
+            watcher = current.watcher
+            current.abandon()
             if watcher is not None:
                 watcher.client_left()
+
+    def _new_exchange(self) -> Exchange:
+        return Exchange(self._transport, self._over, Lease(self._server.budget))
+
+    def _drop_unserved(self) -> None:
+        for exchange in (self._incoming, *(one for one, _, _ in self._ready or ())):
+            if exchange is not None:
+                exchange.lease.release()
+        self._parser = self._incoming = self._ready = None
+        self._body = BytesIO()
 
     def pause_writing(self) -> None:
         self._set_slow(True)
@@ -125,7 +144,7 @@ class Connection(asyncio.Protocol):
     # llhttp's callbacks
 
     def on_message_begin(self) -> None:
-        self._incoming = Exchange(self._transport, self._over)
+        self._incoming = self._new_exchange()
         self._in_body = self._screened = False
         self._target, self._size = b"", 0
         self.deadline = self._server.now + self._server.limits.read_timeout_s
@@ -169,14 +188,19 @@ class Connection(asyncio.Protocol):
         coding = headers.get(b"transfer-encoding")
         if coding is not None and (coding.lower() != b"chunked" or exchange.old_protocol):
             raise _Refused(400, "The only Transfer-Encoding served is chunked, in HTTP/1.1.")
-        if int(headers.get(b"content-length", b"0")[-20:] or 0) > limits.max_body_bytes:
+        if (length := int(headers.get(b"content-length", b"0")[-20:] or 0)) > limits.max_body_bytes:
             raise self._body_too_large()
+        # Nothing is reserved yet, since a length costs nothing to announce.
+        if length and not self._server.budget.has_room(length, length):
+            raise _no_room()
 
     def on_body(self, part: bytes) -> None:
         self._size += len(part)
         if self._size > self._server.limits.max_body_bytes:
             raise self._body_too_large()
-        self._parts.append(part)
+        if self._incoming is not None and not self._incoming.lease.resize(self._size):
+            raise _no_room()
+        self._body.write(part)
         self._unparsed_bytes = 0
         # A body earns time by arriving, but cannot save up more than one timeout.
         latest = self._server.now + self._server.limits.read_timeout_s
@@ -184,17 +208,17 @@ class Connection(asyncio.Protocol):
 
     def on_message_complete(self) -> None:
         if self._in_body and self._incoming is not None:
-            self._incoming.body = b"".join(self._parts)
+            self._incoming.body = self._body.getvalue()
             self._queue(None)
 
     # Handing requests over
 
     def _queue(self, refused: _Refused | None) -> None:
-        exchange = self._incoming or Exchange(self._transport, self._over)
+        exchange = self._incoming or self._new_exchange()
         self._ready = self._ready or deque()
         self._ready.append((exchange, self._screened, refused))
         self._incoming, self._in_body, self._unparsed_bytes, self.deadline = None, False, 0, inf
-        self._parts.clear()
+        self._body = BytesIO()
 
     def _refuse(self, refused: _Refused) -> None:
         self._parser = None
@@ -251,8 +275,7 @@ class Connection(asyncio.Protocol):
 
     def _close(self) -> None:
         still_sending = self._parser is None or self._incoming is not None
-        self._parser = self._incoming = self._ready = None
-        self._parts.clear()
+        self._drop_unserved()
         if not still_sending or self._transport.is_closing():
             self._transport.close()
             self.write_deadline = self._server.now + self._server.limits.send_timeout_s
@@ -285,9 +308,10 @@ class Connection(asyncio.Protocol):
 class Server:
     """Listens on a port, and gives each request to the handler."""
 
-    def __init__(self, handler: Handler, limits: ServerLimits) -> None:
+    def __init__(self, handler: Handler, limits: ServerLimits, budget: ByteBudget | None = None) -> None:
         self.handler = handler
         self.limits = limits
+        self.budget = budget or ByteBudget(limits)
         self.connections: set[Connection] = set()
         self.draining = False
         """Each connection closes after its next answer."""

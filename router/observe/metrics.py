@@ -1,8 +1,8 @@
 """The Prometheus page. Every label comes from the configuration or a fixed list, never from a request."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import accumulate
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, chain
 from typing import Any
 
 from prometheus_client import ProcessCollector, generate_latest
@@ -88,6 +88,7 @@ def _families(now: Snapshot) -> Iterator[Metric]:
     yield _family(counter, "state_save_failures", "Failed writes of the state.", "", {(): now.state_save_failures})
     yield _family(gauge, "queued_requests", "Requests waiting in the router.", "", {(): now.queued})
     yield _family(gauge, "open_requests", "Requests admitted and not finished.", "", {(): now.open})
+    yield _family(gauge, "buffered_bytes", "Bodies held in memory.", "", {(): now.buffered_bytes})
     yield _family(gauge, "replica_peers", "Other routers heard through Redis.", "", {(): now.replica_peers})
     yield _family(gauge, "redis_up", "1 if the last exchange with Redis worked.", "", {(): now.redis_up})
     yield from ProcessCollector(registry=None).collect()
@@ -103,10 +104,17 @@ def _histogram(name: str, tallies: Iterable[tuple[str, Tally]]) -> Metric:
     return family
 
 
-async def render(now: Snapshot) -> bytes:
+def _usage_families(usage: Sequence[Mapping[str, Any]]) -> Iterator[Metric]:
+    for name in "prompt_tokens", "output_tokens", "cost":
+        values = {(row["key"], row["model"]): row[name] for row in usage}
+        about = "This month, over all replicas. Only an admin key sees those of other keys."
+        yield _family(GaugeMetricFamily, f"key_month_{name}", about, "key model", values)
+
+
+async def render(now: Snapshot, usage: Sequence[Mapping[str, Any]]) -> bytes:
     """In short turns, so that streams flow while a large pool is written out."""
     parts = []
-    for family in _families(now):
+    for family in chain(_families(now), _usage_families(usage)):
         parts.append(generate_latest(_Families([family])))
         await asyncio.sleep(0)
     named = [item for item in now.tallies.items() if item[0]]

@@ -16,6 +16,7 @@ class Snapshot:
     policy: str
     queued: int
     open: int
+    buffered_bytes: int
     views: list[BackendView]
     backends: Mapping[str, Backend]
     tallies: Mapping[str, Tally]

@@ -1,7 +1,6 @@
-"""A request's body: decompressing it, parsing it within limits, and changing a few of its fields."""
+"""A request's body: parsing it within limits, and changing a few of its fields."""
 
 import json
-import zlib
 from typing import Any
 
 import msgspec
@@ -12,34 +11,13 @@ from router.protocols.truncation import truncate_long_strings
 
 _SHALLOW_BYTES = 4096
 _LARGEST_WHOLE_BYTES = 1 << 20
+_LARGEST_QUICK_BYTES = 512 << 10
+_MOST_QUICK_VALUES = 20_000
 _UNREADABLE = msgspec.DecodeError, UnicodeDecodeError
 
 _decode = msgspec.json.Decoder().decode
 _decode_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _encode = msgspec.json.Encoder().encode
-
-
-def inflate(body: bytes, encoding: bytes, most_bytes: int) -> bytes:
-    encoding = encoding.strip().lower()
-    if encoding in (b"", b"identity"):
-        return body
-    if encoding not in (b"gzip", b"x-gzip", b"deflate"):
-        raise ApiError(415, "unsupported_encoding", "The Content-Encoding must be gzip or deflate.")
-    # Some clients send deflate without its zlib header.
-    bare = encoding == b"deflate" and int.from_bytes(body[:2]) % 31 != 0
-    inflated = bytearray()
-    while body:
-        inflater = zlib.decompressobj(-zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32)
-        try:
-            inflated += inflater.decompress(body, most_bytes + 1 - len(inflated))
-        except zlib.error as error:
-            raise ApiError(400, "invalid_body", f"The body cannot be decompressed: {error}.") from None
-        if len(inflated) > most_bytes:
-            raise ApiError(413, "body_too_large", f"The body exceeds {most_bytes} bytes once decompressed.")
-        if not inflater.eof:
-            raise ApiError(400, "invalid_body", "The compressed body is cut short.")
-        body = inflater.unused_data
-    return bytes(inflated)
 
 
 def as_utf8(body: bytes) -> bytes:
@@ -73,6 +51,13 @@ def with_fields(body: bytes, changes: dict[str, Any]) -> bytes:
         return dumps(json.loads(body) | changes)
 
 
+def is_quick_to_parse(body: bytes) -> bool:
+    """Whether it takes no more than a few milliseconds."""
+    if len(body) < 2 * _MOST_QUICK_VALUES:
+        return True
+    return len(body) <= _LARGEST_QUICK_BYTES and body.count(b",") <= _MOST_QUICK_VALUES
+
+
 def parse_object(body: bytes, limits: Limits) -> dict[str, Any]:
     try:
         fields: dict[str, Any] | None = loads(body)
@@ -91,10 +76,10 @@ def parse_object(body: bytes, limits: Limits) -> dict[str, Any]:
 
 def parse_request(body: bytes, limits: Limits) -> tuple[dict[str, Any], int]:
     """The fields, with any huge strings shortened, and the bytes of prose that are missing from them."""
-    if len(body) < _LARGEST_WHOLE_BYTES:
+    if len(body) <= min(_LARGEST_WHOLE_BYTES, limits.max_json_values):
         return parse_object(body, limits), 0
     # What is wrong inside the middle of a long string is left for the backend to find.
-    shortened, missing_bytes = truncate_long_strings(body)
+    shortened, missing_bytes = truncate_long_strings(body, limits.max_json_values)
     return parse_object(shortened, limits), missing_bytes
 
 

@@ -67,5 +67,9 @@ class BackendError(NamedTuple):
         return cls(str(error.get("message") or error.get("detail") or error)[:_LONGEST_MESSAGE], status)
 
 
+def out_of_memory() -> ApiError:
+    return ApiError(503, "overloaded", "The router holds as many request bodies as it may.", retry_after_s=1)
+
+
 def shutting_down() -> ApiError:
     return ApiError(503, "shutting_down", "The router is shutting down.", retry_after_s=1)

@@ -1,13 +1,15 @@
 """An inference request: what the router must know of it, and the body that a backend gets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
 
 from predictor.prompt import LIMIT_FIELDS
 from router.config.schema import Limits
+from router.http.client import Body
 from router.protocols import bodies
+from router.protocols.compression import inflate
 from router.protocols.endpoints import CHAT, COMPLETIONS, Endpoint, Work
 from router.protocols.errors import ApiError
 from router.protocols.multipart import Form, read_form
@@ -22,6 +24,10 @@ _AUDIO_BYTES_PER_TOKEN = 32_000 / 25
 _JSON = b"application/json"
 # With any of these, an engine may generate for a long time and send nothing.
 _WITHHOLDING_FIELDS = "tools", "functions"
+# All that the router may add. Where the client has sent none of them, they are appended to its bytes.
+_ADDED_FIELDS = frozenset(
+    ("stream_options", "return_token_ids", "cache_salt", "cache_prompt", "priority", "request_id")
+)
 
 
 def _count(value: Any, most: int) -> int | None:
@@ -54,20 +60,24 @@ class InferenceRequest:
         self.may_withhold = any(map(fields.get, _WITHHOLDING_FIELDS)) or fields.get("include_reasoning") is False
         self._form: Form | None = None
         self._changes: dict[str, Any] = {}
-        self._may_append = "stream_options" not in fields
+        self._names = _ADDED_FIELDS.intersection(fields)
         self.hides_usage = self.can_carry_ids = False
         if self.stream and endpoint in (CHAT, COMPLETIONS):
             self._ask_for_usage(fields.get("stream_options"))
             self.can_carry_ids = self.sequences == 1 and not fields.get("return_token_ids")
-            self._may_append &= "return_token_ids" not in fields
 
     @classmethod
     def read(
-        cls, endpoint: Endpoint, body: bytes, headers: Mapping[bytes, bytes], limits: Limits
+        cls,
+        endpoint: Endpoint,
+        body: bytes,
+        headers: Mapping[bytes, bytes],
+        limits: Limits,
+        reserve: Callable[[int], bool] = lambda size: True,
     ) -> "InferenceRequest":
-        """From the bytes of an HTTP request. It touches nothing shared, so it may run in a thread."""
+        """From the bytes of an HTTP request. It may run in a thread. `reserve` is asked for memory to decompress in."""
         if encoding := headers.get(b"content-encoding"):
-            body = bodies.inflate(body, encoding, limits.max_body_bytes)
+            body = inflate(body, encoding, limits.max_body_bytes, reserve)
         if not endpoint.takes_form:
             body = bodies.as_utf8(body)
             return cls(endpoint, body, *bodies.parse_request(body, limits))
@@ -96,7 +106,6 @@ class InferenceRequest:
     def set_field(self, name: str, value: object) -> None:
         """For every backend that gets this request."""
         self._changes[name] = value
-        self._may_append &= name not in self.fields
 
     def forget_fields(self) -> None:
         self.fields = {}
@@ -107,14 +116,13 @@ class InferenceRequest:
         fields: dict[str, Any] = bodies.loads(self.body)
         return fields | self._changes
 
-    def body_for(self, model: str, with_ids: bool = False) -> bytes:
-        """`with_ids` asks vLLM for the token ids from which an answer can be resumed."""
-        renamed = model != self.model and bool(self.body)
+    def body_for(self, model: str, extras: Mapping[str, Any]) -> Body:
+        """With `extras`, the fields that only this backend's engine gets."""
+        renamed, changes = model != self.model, {**self._changes, **extras}
+        if not self.body or not (renamed or changes):
+            return (self.body,)
         if self._form is not None:
-            return self._form.with_field(self.body, b"model", model.encode()) if renamed else self.body
-        changes = self._changes | {"return_token_ids": True} if with_ids else self._changes
-        if renamed or (changes and not self._may_append):
-            return bodies.with_fields(self.body, changes | {"model": model})
-        if not changes:
-            return self.body
-        return b"".join((memoryview(self.body)[: self.body.rindex(b"}")], b",", msgspec.json.encode(changes)[1:]))
+            return (self._form.with_field(self.body, b"model", model.encode()) if renamed else self.body,)
+        if renamed or not self._names.isdisjoint(changes):
+            return (bodies.with_fields(self.body, changes | {"model": model}),)
+        return memoryview(self.body)[: self.body.rindex(b"}")], b"," + msgspec.json.encode(changes)[1:]

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
+_PART_BYTES = 500
+
 
 class Channel(Enum):
     """What a piece of an answer is."""
@@ -57,6 +59,11 @@ class Transcript:
         self.parts: list[Part] = []
         self.obstacle = ""
         """Why `parts` is not all that the client has been sent, if it is not."""
+
+    @property
+    def size_bytes(self) -> int:
+        """About what it takes in memory."""
+        return sum(len(part.escaped) + len(part.first.text) + len(part.first.tool) + _PART_BYTES for part in self.parts)
 
     def has(self, channel: Channel) -> bool:
         return any(part.channel is channel for part in self.parts)

@@ -7,10 +7,10 @@ attempt can be dropped without trace.
           └─> BUFFERING ───────> PASSING ───┘      (from any state)
 """
 
-from collections.abc import Callable
 from enum import Enum, auto
 from typing import Protocol
 
+from router.http.budget import Lease
 from router.http.client import Call, Headers, TransportError
 from router.http.events import EventSplitter, data_of
 from router.http.exchange import Exchange
@@ -20,6 +20,7 @@ from router.protocols.errors import BackendError
 from router.protocols.replies import EventKind, Reader
 from router.protocols.transcript import Channel, Diverged
 from router.proxy.failures import Failure, Fault, Reply, fault_of, retry_after_s
+from router.proxy.shared import Shared
 from router.proxy.splice import Splice
 from router.scheduling.jobs import Job
 
@@ -31,7 +32,10 @@ _DROPPED = frozenset(
 )
 UNBUFFERED = b"x-accel-buffering: no\r\n"
 _MOST_HELD_BYTES = 8 << 20
-_LARGEST_EVENT_BYTES = 128 << 20
+# No ordinary stream holds this much, so none is ended because others have used up the budget.
+_UNCOUNTED_BYTES = 2 << 20
+# What a stream holds in memory is added up each time this much more has come.
+_WEIGH_EVERY_BYTES = 256 << 10
 
 
 class State(Enum):
@@ -79,13 +83,7 @@ class Attempt:
     """Listens to one HTTP call. With a `splice`, it carries on an answer that another backend began."""
 
     def __init__(
-        self,
-        owner: Owner,
-        backend: Backend,
-        job: Job,
-        reader: Reader,
-        splice: Splice | None,
-        clock: Callable[[], float],
+        self, owner: Owner, backend: Backend, job: Job, reader: Reader, splice: Splice | None, shared: Shared
     ) -> None:
         self.backend, self.job, self.reader, self.splice = backend, job, reader, splice
         self.state = State.SENT
@@ -94,10 +92,12 @@ class Attempt:
         self.headers = b"%bx-argus-predicted-tokens: %d\r\n" % (backend.reply_header, round(job.predicted_tokens))
         self.held: list[bytes] = []
         """What has come and has not been passed on."""
-        self.began_at = self.heard_at = clock()
+        self.began_at = self.heard_at = shared.clock()
         """When it last sent a token, or a part of a reply that is no stream."""
         self.wrote_at = 0.0
-        self._owner, self._exchange, self._clock = owner, owner.exchange, clock
+        self._owner, self._exchange, self._clock = owner, owner.exchange, shared.clock
+        self._limits, self._lease = shared.pool.limits, Lease(shared.budget)
+        self._unweighed_bytes = 0
         self._splitter = EventSplitter()
         self._held_bytes = 0
         self._retry_after_s: float | None = None
@@ -113,6 +113,7 @@ class Attempt:
     def end(self) -> None:
         """Closes the connection if the reply is unfinished, which is how a server is told to stop."""
         self._enter(State.ENDED)
+        self._lease.release()
         self.backend.in_flight -= 1
         self.backend.awaiting_first_token -= not self.job.tokens
         if self.call is not None:
@@ -147,6 +148,10 @@ class Attempt:
             self._read_events(data)
         else:
             self._collect(data)
+            return
+        self._unweighed_bytes += len(data)
+        if self._unweighed_bytes > _WEIGH_EVERY_BYTES and self.state is not State.ENDED:
+            self._weigh()
 
     def on_end(self, data: bytes) -> None:
         if self.state is State.PASSING:
@@ -169,9 +174,11 @@ class Attempt:
         self.heard_at = self.backend.progress_at = self._clock()
         if self.state is State.PASSING:
             self._exchange.write(data)
-        elif self._hold(data) > _MOST_HELD_BYTES:
+        elif (size := self._hold(data)) > _MOST_HELD_BYTES or (
+            size > _WEIGH_EVERY_BYTES and not self._lease.resize(size)
+        ):
             if self.status >= 300 or self._exchange.started:
-                self._owner.failed(Failure(Fault.SERVER_ERROR, f"answered {self.status} with an endless body"))
+                self._owner.failed(Failure(Fault.OVERSIZED, f"answered {self.status} with a body too large to hold"))
                 return
             self._enter(State.PASSING)
             self._owner.reply_begins(self, self._release_held())
@@ -213,8 +220,20 @@ class Attempt:
             self._aborted()
         elif kind is EventKind.ERROR:
             self._error_event(reader.event)
-        elif len(self._splitter.pending) > _LARGEST_EVENT_BYTES:
-            self._owner.failed(Failure(Fault.CONNECTION, "failed: an event never ends"))
+
+    def _weigh(self) -> None:
+        limits, self._unweighed_bytes = self._limits, 0
+        unsent = len(self._splitter.pending) + self._held_bytes
+        answer = self.reader.transcript.size_bytes + len(self.reader.output_ids)
+        if unsent > limits.max_event_bytes:
+            cause = f"sent an event of more than {limits.max_event_bytes} bytes"
+        elif answer > limits.max_answer_bytes:
+            cause = f"sent an answer of more than {limits.max_answer_bytes} bytes"
+        elif unsent + answer > _UNCOUNTED_BYTES and not self._lease.resize(unsent + answer):
+            cause = "sent more than the router has room for"
+        else:
+            return
+        self._owner.failed(Failure(Fault.OVERSIZED, cause))
 
     def _read_event(self, event: bytes, shown: list[bytes]) -> EventKind:
         """Adds to `shown` what the client gets now."""

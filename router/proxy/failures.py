@@ -28,6 +28,8 @@ class Fault(Enum):
     """For this backend's context."""
     DIVERGED = auto()
     """A resumed answer did not repeat what the client has. Nobody's fault; another method may work."""
+    OVERSIZED = auto()
+    """The reply is more than the router may hold. Another backend's would be as large."""
     BAD_REQUEST = auto()
     """The client's fault, so no other backend is tried."""
 

@@ -1,5 +1,6 @@
 """Counting the tokens of one attempt, and charging them to the backend that made them."""
 
+from router.protocols.endpoints import Work
 from router.protocols.replies import Usage
 from router.protocols.requests import InferenceRequest
 from router.protocols.transcript import Channel
@@ -20,16 +21,23 @@ def whole_usage(attempt: Attempt) -> Usage:
     return attempt.splice.whole_usage(own_usage(attempt)) if attempt.splice else own_usage(attempt)
 
 
-def charge(attempt: Attempt, context: RequestContext) -> None:
-    """Add an attempt that has ended to its request's account, if the backend did any work."""
+def charge(attempt: Attempt, context: RequestContext, took_prompt: bool) -> None:
+    """Add an attempt that has ended to its request's account, if the backend did any work.
+
+    With `took_prompt` it counts even if the backend has said nothing, as when the client left before the answer.
+    """
     reader, candidate = attempt.reader, attempt.job.candidate
-    if candidate is None or not (reader.events or reader.usage.prompt_tokens or reader.usage.output_tokens):
+    if candidate is None or not (
+        took_prompt or reader.events or reader.usage.prompt_tokens or reader.usage.output_tokens
+    ):
         return
     own, whole = own_usage(attempt), whole_usage(attempt)
     prompt, output = own.prompt_tokens or 0, own.output_tokens or 0
     cost = attempt.backend.config.price * (prompt + output) / 1e6
-    context.charges.append(Charge(candidate.backend, candidate.model, prompt, output, cost))
-    context.cut_short, context.output_tokens = reader.finish_reason == "length", whole.output_tokens
+    if context.request.endpoint.work is not Work.NONE:
+        context.charges.append(Charge(candidate.backend, candidate.model, prompt, output, cost))
+    if reader.events or reader.usage.output_tokens is not None:
+        context.cut_short, context.output_tokens = reader.finish_reason == "length", whole.output_tokens
     if reader.usage.prompt_tokens or reader.prompt_ids:
         context.prompt_tokens = whole.prompt_tokens
 

@@ -12,7 +12,7 @@ import logging
 from collections.abc import Callable
 from enum import Enum, auto
 
-from router.http.client import TransportError
+from router.http.client import Body, TransportError
 from router.http.events import EVENT_STREAM
 from router.http.exchange import Exchange
 from router.pool.backend import Backend
@@ -27,11 +27,13 @@ from router.proxy.resumption import CannotResume, Resumption
 from router.proxy.retries import Retries, refusal_error
 from router.proxy.shared import Shared
 from router.proxy.splice import Splice
+from router.routing.affinity import Holder
 from router.routing.context import RequestContext, RequestOutcome
 from router.scheduling.jobs import Job, Outcome, Refusal
 
 _KEEP_ALIVE = b": keep-alive\n\n"
 _BACKENDS_FAULT = Fault.CONNECTION, Fault.ENGINE_STOPPED, Fault.SERVER_ERROR, Fault.RATE_LIMITED
+_REFUSALS = Fault.BAD_REQUEST, Fault.TOO_LONG, Fault.NOT_HERE, Fault.RATE_LIMITED
 
 _log = logging.getLogger(__name__)
 
@@ -101,7 +103,7 @@ class ProxiedRequest:
             self._enter(State.PLANNING)
             self._waiting = asyncio.create_task(self._resume(self._resumption, backend, job.candidate.model))
         else:
-            body = request.body_for(job.candidate.model, request.can_carry_ids and backend.engine.returns_token_ids)
+            body = self.context.body_for(backend.engine, job.candidate.model)
             target = exchange.path + b"?" + exchange.query if exchange.query else exchange.path
             self._send(self._new_attempt(backend, request.endpoint, None), target, body)
 
@@ -136,10 +138,10 @@ class ProxiedRequest:
         self._enter(State.ATTEMPTING)
         self.context.attempts += 1
         reader = endpoint.reader(hide_ids=splice is not None or self.context.request.can_carry_ids)
-        self.attempt = Attempt(self, backend, self.context.job, reader, splice, self._shared.clock)
+        self.attempt = Attempt(self, backend, self.context.job, reader, splice, self._shared)
         return self.attempt
 
-    def _send(self, attempt: Attempt, target: bytes, body: bytes) -> None:
+    def _send(self, attempt: Attempt, target: bytes, body: bytes | Body) -> None:
         attempt.call = attempt.backend.origin.request(self.exchange.method, target, self.context.headers, body, attempt)
         if self.client_is_behind:
             self.client_is_slow(True)
@@ -222,7 +224,7 @@ class ProxiedRequest:
             self.exchange.abort()
             self._close("failed")
             return
-        if has_shown:
+        if has_shown and failure.fault is not Fault.OVERSIZED:
             self.retries.note_progress(attempt.heard_at - attempt.began_at)
             self._prepare_resumption(attempt)
         if failure.fault is Fault.DIVERGED and self._resumption and attempt.splice:
@@ -240,9 +242,7 @@ class ProxiedRequest:
             if self._resumption is not None and attempt.splice is not None:
                 self._resumption.absorb(attempt.splice, attempt.reader)
             else:
-                self._resumption = Resumption(
-                    context.request, attempt.reader, self._shared.pool.limits.silence_timeout_s
-                )
+                self._resumption = Resumption(context, attempt.reader, self._shared.pool.limits.silence_timeout_s)
         except CannotResume as error:
             self.retries.obstacle = str(error)
 
@@ -330,7 +330,9 @@ class ProxiedRequest:
 
     def _remember_response(self, attempt: Attempt) -> None:
         if self.context.request.endpoint is RESPONSES and attempt.reader.response_id and attempt.splice is None:
-            self._shared.affinity.remember(attempt.reader.response_id[:256], attempt.backend.name)
+            self._shared.affinity.remember(
+                attempt.reader.response_id[:256], Holder(attempt.backend.name, self.context.tenant.id)
+            )
 
     def _succeed(self, attempt: Attempt) -> None:
         backend = attempt.backend
@@ -354,13 +356,13 @@ class ProxiedRequest:
         # The scheduler's model of an answer's time does not fit the routes that the router only passes on.
         is_timed = context.request.endpoint.work is not Work.OTHER_GENERATION
         self._shared.dispatcher.finish(attempt.job, outcome, attempt.reader.usage.output_tokens if is_timed else None)
-        metering.charge(attempt, context)
+        metering.charge(attempt, context, took_prompt=outcome is Outcome.COMPLETED or self.exchange.finished)
 
     def _give_up(self) -> None:
         """The client gets a backend's own last word where it can, since that says the most."""
         last, exchange = self.retries.last, self.exchange
         assert last is not None
-        outcome: RequestOutcome = "failed" if last.fault in _BACKENDS_FAULT[:3] else "rejected"
+        outcome: RequestOutcome = "failed" if last.fault not in _REFUSALS else "rejected"
         if last.reply is not None and not exchange.started:
             self.context.status = last.reply.status
             exchange.respond(*last.reply)

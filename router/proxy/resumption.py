@@ -17,12 +17,12 @@ from router.protocols import bodies
 from router.protocols.chat import DONE
 from router.protocols.endpoints import CHAT, COMPLETIONS, MESSAGES, RESPONSES
 from router.protocols.replies import Reader
-from router.protocols.requests import InferenceRequest
 from router.protocols.transcript import Channel, Piece
 from router.protocols.translation import Untranslatable, messages_as_chat, responses_as_chat
 from router.proxy import checkpoints
 from router.proxy.checkpoints import Checkpoint, Tokenizer
 from router.proxy.splice import Plan, Splice, parse_ids
+from router.routing.context import RequestContext
 
 _GRAMMAR_FIELDS = "structured_outputs guided_json guided_regex guided_choice guided_grammar structural_tag grammar"
 # With these, the output depends on where the prompt ends and the answer begins.
@@ -40,9 +40,10 @@ class CannotResume(Exception):
 class Resumption:
     """What the client has of one answer, and which ways of getting the rest have failed."""
 
-    def __init__(self, request: InferenceRequest, first: Reader, timeout_s: float) -> None:
+    def __init__(self, context: RequestContext, first: Reader, timeout_s: float) -> None:
         """Raises `CannotResume` if no backend ever could."""
-        self._request, self._fields, self._timeout_s = request, request.all_fields(), timeout_s
+        self._context, self._request, self._timeout_s = context, (request := context.request), timeout_s
+        self._fields = request.all_fields() | ({"cache_salt": context.cache_salt} if context.cache_salt else {})
         if request.endpoint.writer is None:
             raise CannotResume("answers of this route cannot be resumed")
         if request.sequences > 1 or first.transcript.obstacle or not first.transcript.parts:
@@ -167,7 +168,7 @@ class Resumption:
 
     async def _by_replay(self, backend: Backend, model: str) -> Plan:
         """Send the request again. Other hardware may round differently, and so diverge."""
-        body = self._request.body_for(model, self._request.can_carry_ids and backend.engine.returns_token_ids)
+        body = b"".join(self._context.body_for(backend.engine, model))
         return Plan(self._request.endpoint, body, [part.whole() for part in self.writer.seen.parts], earlier_ids=[])
 
     async def _by_ids(self, backend: Backend, model: str) -> Plan | None:
@@ -201,7 +202,7 @@ class Resumption:
         self._prompt_ids = self._prompt_ids or await self._find_prompt_ids(engine, model)
         if not self._prompt_ids:
             return None
-        first_token = await engine.first_token(model, self._prompt_ids, self._timeout_s)
+        first_token = await engine.first_token(self._chat | {"model": model}, self._prompt_ids, self._timeout_s)
         checkpoint = await checkpoints.from_text(tokenizer, self._split()[0], first_token)
         return None if checkpoint is None else self._from_checkpoint(model, checkpoint)
 
@@ -258,6 +259,7 @@ class Resumption:
             changes = fields | {"messages": messages}
         else:
             return None
+        changes |= engine.private_cache_fields(self._context.cache_salt) if self._context.cache_salt else {}
         ids = await engine.tokenize(model, seen.text)
         if not (ids and self._prompt_ids and engine.returns_token_ids):
             return self._continuation(model, changes, len(ids) if ids else self.tokens)

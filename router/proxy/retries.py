@@ -48,7 +48,7 @@ class Retries:
             detail = f" ({failure.error.message})" if failure.error else ""
             self.last, self.cause = failure, f"{backend.name} {failure.cause}{detail}"
         match failure.fault:
-            case Fault.BAD_REQUEST:
+            case Fault.BAD_REQUEST | Fault.OVERSIZED:
                 return False
             case Fault.DIVERGED:
                 return True

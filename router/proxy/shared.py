@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from router.http.budget import ByteBudget
 from router.pool.pool import Pool
 from router.routing.accounting import Accounting
 from router.routing.affinity import ResponseAffinity
@@ -41,6 +42,7 @@ class Shared:
     dispatcher: Dispatcher
     accounting: Accounting
     affinity: ResponseAffinity
+    budget: ByteBudget
     clock: Callable[[], float] = time.monotonic
     retry_budget: RetryBudget = field(default_factory=RetryBudget)
     counters: Counter[str] = field(default_factory=lambda: Counter(retries=0, continuations=0, stalls=0))

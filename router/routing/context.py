@@ -2,9 +2,11 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from predictor import Estimate
+from router.engines.generic import Engine
+from router.http.client import Body
 from router.pool.routes import Destination
 from router.protocols.requests import InferenceRequest
 from router.routing.tenants import Tenant
@@ -39,6 +41,9 @@ class RequestContext:
     """For the backend."""
     user: str
     """Whose habits the predictor learns."""
+    cache_salt: str = ""
+    response_id: str = ""
+    """For a response that may be stored."""
     estimate: Estimate | None = None
     span: object = None
     arrived_at: float = field(default_factory=time.monotonic)
@@ -54,3 +59,14 @@ class RequestContext:
     """Of the answer as the client got it."""
     charges: list[Charge] = field(default_factory=list)
     outcome: RequestOutcome = ""
+
+    def engine_fields(self, engine: Engine) -> dict[str, Any]:
+        """What this engine needs in the body to keep the tenant's prefix cache and stored response its own."""
+        fields = engine.private_cache_fields(self.cache_salt) if self.cache_salt else {}
+        return fields | engine.response_id_fields(self.response_id) if self.response_id else fields
+
+    def body_for(self, engine: Engine, model: str) -> Body:
+        fields = self.engine_fields(engine)
+        if self.request.can_carry_ids and engine.returns_token_ids:
+            fields["return_token_ids"] = True
+        return self.request.body_for(model, fields)

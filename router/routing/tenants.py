@@ -1,105 +1,109 @@
-"""Who is calling, and how much they may ask."""
+"""Who is calling, what they may ask for, and how much."""
 
 import hashlib
 import hmac
-import time
-from collections.abc import Sequence
-from math import inf
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from router.config.schema import ApiKey
 from router.protocols.errors import ApiError
+from router.routing.token_bucket import TokenBucket
+from router.routing.usage import UsageLedger
+
+_UNRESTRICTED = ApiKey(key="unused")
 
 
-class TokenBucket:
-    """A bucket that holds a minute's worth and refills evenly. It may be overdrawn."""
+class Quota(NamedTuple):
+    """One limit of a key, and how much of it is used."""
 
-    def __init__(self, per_minute: int | None) -> None:
-        self.per_minute = per_minute
-        self.spent = 0.0
-        """By this router since it started, which is what replicas tell each other."""
-        self._used = 0.0
-        self._at = time.monotonic()
-
-    def wait_s(self) -> float:
-        """Until there is at least one in the bucket."""
-        if self.per_minute is None:
-            return 0.0
-        self.spend(0.0)
-        return max(self._used + 1 - self.per_minute, 0.0) * 60 / self.per_minute
-
-    def headers(self, unit: bytes) -> bytes:
-        """OpenAI's `x-ratelimit-*`, if there is a limit."""
-        if self.per_minute is None:
-            return b""
-        self.spend(0.0)
-        values = {
-            b"limit": b"%d" % self.per_minute,
-            b"remaining": b"%d" % max(self.per_minute - self._used, 0),
-            b"reset": b"%.3fs" % (self._used * 60 / self.per_minute),
-        }
-        return b"".join(b"x-ratelimit-%b-%b: %b\r\n" % (name, unit, value) for name, value in values.items())
-
-    def spend(self, amount: float, own: bool = True) -> None:
-        self.spent += amount * own
-        now = time.monotonic()
-        refill = inf if self.per_minute is None else (now - self._at) * self.per_minute / 60
-        self._used, self._at = max(max(self._used - refill, 0.0) + amount, 0.0), now
+    unit: str
+    """`tokens` or `cost`."""
+    period: str
+    """`day` or `month`."""
+    limit: float
+    used: float
+    resets_in_s: float
 
 
 class Tenant:
-    """The holder of one API key."""
+    """The holder of one API key. Without keys, everyone is the one tenant that has no name."""
 
-    def __init__(self, name: str = "") -> None:
-        self.name = name
-        self.service_class: str | None = None
-        self.admin = False
+    def __init__(self, ledger: UsageLedger) -> None:
+        self.name = ""
+        self.id = ""
+        """What its usage and stored responses are kept under. Keys that are given one name share them."""
+        self.settings = _UNRESTRICTED
+        self.cache_salt = ""
         self.requests = TokenBucket(None)
         self.tokens = TokenBucket(None)
+        self._ledger = ledger
+
+    def configure(self, settings: ApiKey, number: int, digest: bytes) -> None:
+        self.settings, self.name = settings, settings.name or f"key-{number}"
+        # A key's number changes with the order of the file, so it cannot stand for the key.
+        self.id = settings.name or f"key-{digest.hex()[:12]}"
+        self.cache_salt = hmac.new(settings.key.encode(), b"cache", "sha256").hexdigest() * settings.private_cache
+        self.requests.per_minute, self.tokens.per_minute = settings.requests_per_minute, settings.tokens_per_minute
+
+    def may_see(self, tenant_id: str) -> bool:
+        """Whether it may see that tenant's requests and usage."""
+        return self.settings.admin or not self.id or tenant_id == self.id
+
+    def quotas(self) -> Iterator[Quota]:
+        for (unit, period), limit in self.settings.quotas.items():
+            name, resets_in_s = self._ledger.period(period)
+            yield Quota(unit, period, limit, getattr(self._ledger.total(self.id, name), unit), resets_in_s)
+
+    def admit(self) -> None:
+        """Counts a request, before its body is read. Raises a 429 if a limit is used up."""
+        if not self.name:
+            return
+        for quota in self.quotas():
+            if quota.used >= quota.limit:
+                message = (
+                    f"The key {self.name!r} has used its quota of {quota.limit:g} in {quota.unit} this {quota.period}."
+                )
+                raise ApiError(429, "insufficient_quota", message, retry_after_s=quota.resets_in_s)
+        self._check(self.requests, "requests")
+        self._check(self.tokens, "tokens")
+        self.requests.spend(1)
+
+    def prepay(self, prompt_tokens: int) -> None:
+        """The answer is charged when it is known."""
+        if self.name:
+            self._check(self.tokens, "tokens")
+            self.tokens.spend(prompt_tokens)
+
+    def _check(self, bucket: TokenBucket, unit: str) -> None:
+        if wait_s := bucket.wait_s():
+            message = f"The key {self.name!r} is over its limit of {bucket.per_minute} {unit} a minute."
+            raise ApiError(429, "rate_limit_exceeded", message, retry_after_s=wait_s)
 
     def limit_headers(self) -> bytes:
         return self.requests.headers(b"requests") + self.tokens.headers(b"tokens")
 
-    def admit(self, prompt_tokens: int) -> None:
-        """Charges the request and its prompt. The answer is charged when it is known."""
-        if not self.name:
-            return
-        for unit, allowance in ("requests", self.requests), ("tokens", self.tokens):
-            if wait_s := allowance.wait_s():
-                message = f"The key {self.name!r} is over its limit of {allowance.per_minute} {unit} a minute."
-                raise ApiError(429, "rate_limit_exceeded", message, retry_after_s=wait_s)
-        self.requests.spend(1)
-        self.tokens.spend(prompt_tokens)
-
 
 class Tenants:
-    """The configured keys. With none, everyone is the same nameless tenant."""
+    """The configured keys."""
 
-    def __init__(self) -> None:
-        self.by_digest: dict[bytes, tuple[bytes, Tenant]] = {}
-        self._anyone = Tenant()
+    def __init__(self, ledger: UsageLedger) -> None:
+        self.by_digest: dict[bytes, Tenant] = {}
+        self._ledger, self._anyone = ledger, Tenant(ledger)
 
     def configure(self, keys: Sequence[ApiKey]) -> None:
         """A key that stays keeps what it has used."""
-        by_digest = {}
+        before, self.by_digest = self.by_digest, {}
         for number, key in enumerate(keys, 1):
             digest = hashlib.sha256(key.key.encode()).digest()
-            tenant = self.by_digest.get(digest, (b"", Tenant()))[1]
-            tenant.name, tenant.service_class, tenant.admin = (
-                key.name or f"key-{number}",
-                key.service_class,
-                key.admin,
-            )
-            tenant.requests.per_minute, tenant.tokens.per_minute = (key.requests_per_minute, key.tokens_per_minute)
-            by_digest[digest] = key.key.encode(), tenant
-        self.by_digest = by_digest
+            self.by_digest[digest] = before.get(digest) or Tenant(self._ledger)
+            self.by_digest[digest].configure(key, number, digest)
 
     def identify(self, offered: Sequence[bytes]) -> Tenant:
         if not self.by_digest:
             return self._anyone
         for key in offered:
             # Looking up a digest reveals nothing of a key through its timing.
-            found = self.by_digest.get(hashlib.sha256(key).digest())
-            if found is not None and hmac.compare_digest(found[0], key):
-                return found[1]
+            if tenant := self.by_digest.get(hashlib.sha256(key).digest()):
+                return tenant
         message = "The API key is not valid." if offered else "Send an API key as `Authorization: Bearer KEY`."
         raise ApiError(401, "invalid_api_key", message)

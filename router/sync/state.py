@@ -1,4 +1,4 @@
-"""What the router has learned, kept in a folder across restarts."""
+"""What the router has learned and counted, kept in a folder across restarts."""
 
 import asyncio
 import contextlib
@@ -20,24 +20,24 @@ _ABANDONED_S = 600.0
 _log = logging.getLogger(__name__)
 
 
-class LearnedFile(NamedTuple):
-    """One thing that is learned. Its bytes carry their own version."""
+class StateFile(NamedTuple):
+    """One thing that outlives a restart. Its bytes carry their own version."""
 
     dump: Callable[[], bytes]
     load: Callable[[bytes], None]
     """Takes over whatever the bytes know better."""
 
 
-def learned_files(scheduler: Scheduler, predictor: Predictor | None) -> dict[str, LearnedFile]:
+def learned_files(scheduler: Scheduler, predictor: Predictor | None) -> dict[str, StateFile]:
     """By file name."""
     kept = {
-        "scheduler.json": LearnedFile(
+        "scheduler.json": StateFile(
             lambda: json.dumps(scheduler.backends.export_state()).encode(),
             lambda data: scheduler.backends.import_state(json.loads(data)),
         )
     }
     if predictor is not None:
-        kept["predictor.safetensors"] = LearnedFile(predictor.export_state, predictor.import_state)
+        kept["predictor.safetensors"] = StateFile(predictor.export_state, predictor.import_state)
     return kept
 
 
@@ -47,7 +47,7 @@ UNREADABLE = ArgusError, PredictorError, ValueError, RecursionError
 class StateFolder:
     """`--state-dir`."""
 
-    def __init__(self, folder: Path, kept: dict[str, LearnedFile]) -> None:
+    def __init__(self, folder: Path, kept: dict[str, StateFile]) -> None:
         self._folder, self._kept = folder, kept
         self._saved: dict[str, bytes] = {}
         self.failures = 0
@@ -66,10 +66,10 @@ class StateFolder:
             except FileNotFoundError:
                 continue
             except OSError as error:
-                _log.warning("%s cannot be read, so learning starts afresh: %s", path, error)
+                _log.warning("%s cannot be read, so it starts afresh: %s", path, error)
             except UNREADABLE as error:
                 aside = path.with_name(f"{name}.unread-{time.time_ns()}")
-                _log.warning("%s: %s. It is kept as %s, and learning starts afresh", path, error, aside.name)
+                _log.warning("%s: %s. It is kept as %s, and starts afresh", path, error, aside.name)
                 with contextlib.suppress(OSError):
                     path.rename(aside)
 

@@ -129,7 +129,11 @@ async def test_what_was_learned_survives_a_restart_and_kill_9_and_holds_no_promp
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda data: b"", lambda data: data[:40], lambda data: data.replace(b'n":1', b'n":9').replace(b'n": 1', b'n": 9')],
+    [
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: data.replace(b'n":1', b'n":9').replace(b'n": 1', b'n": 9'),
+    ],
 )
 async def test_a_damaged_or_newer_state_is_set_aside_and_the_start_works(rig, tmp_path, damage):
     await teach(rig, backend := await rig.backend(), tmp_path)
@@ -150,4 +154,4 @@ async def test_a_full_disk_leaves_the_old_state_whole(rig, tmp_path, monkeypatch
     monkeypatch.setattr(os, "fsync", full)
     await router.app.state.save()
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-    assert "argus_state_save_failures_total 2.0" in (await router.get("/metrics")).text
+    assert "argus_state_save_failures_total 4.0" in (await router.get("/metrics")).text

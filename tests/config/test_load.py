@@ -1,7 +1,10 @@
+import random
+
 import pytest
 
 from router.config.document import ConfigError
 from router.config.load import describe, load_config
+from tests.support.fuzz import ROUNDS, mutate
 
 CLEAN = """\
 backends:
@@ -109,3 +112,37 @@ def test_a_mistake_is_named_with_its_line_and_no_secret(load, old, new, message)
 def test_a_legacy_code_page_is_not_guessed(load):
     with pytest.raises(ConfigError, match="line 7: not utf-8 text; save the file as UTF-8"):
         load(CLEAN.encode("cp1252"))
+
+
+def test_a_fuzzed_file_is_read_or_refused_with_its_line(tmp_path):
+    draw, path, accepted = random.Random(0), tmp_path / "backends.yaml", 0
+    sample = b"""backends:
+  - &first {url: "http://a:1", quality: {code: 0.5}, headers: {x: "${HOME}"}, budget: 0.5}
+  - b:2
+aliases: {p: {backends: ["b:2"], class: fast}, q: [m]}
+api_keys: [k, {key: l, models: [m], min_priority: -1, tokens_per_day: 1_000, classes: [fast]}]
+limits: {max_attempts: 3}
+"""
+    tokens = [
+        b"*first",
+        b"<<: ",
+        b"[",
+        b"{",
+        b"}",
+        b"- ",
+        b"\n",
+        b"? ",
+        b"!!set ",
+        b"~",
+        b"${",
+        b"1e999",
+        b"\t",
+        b"\xff",
+    ]
+    for _ in range(ROUNDS // 10):
+        path.write_bytes(mutate(sample, draw, tokens))
+        try:
+            accepted += bool(load_config(path).backends)
+        except ConfigError as error:
+            assert str(error).startswith(str(path)), path.read_bytes()
+    assert accepted

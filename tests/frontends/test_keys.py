@@ -57,7 +57,9 @@ async def test_a_key_is_held_to_its_limit_across_a_reload(rig, limit, allowed):
 
 
 async def test_a_header_outranks_an_alias_which_outranks_a_key(rig):
-    router = await rig.pair(api_keys=keys(**{"class": "own"}), classes={"own": {}}, aliases={"top": {"class": "best"}})
+    router = await rig.pair(
+        api_keys=keys(**{"class": "own", "admin": True}), classes={"own": {}}, aliases={"top": {"class": "best"}}
+    )
     await router.chat(OTHER)
     await router.chat(TEAM)
     await router.chat(TEAM, model="top")

@@ -24,6 +24,7 @@ async def test_the_dashboard_is_live_explains_decisions_and_keeps_text_as_text(r
         expect(page.locator("#why-caption")).to_contain_text(f"Request {MARKUP}")
         expect(page.locator("#why tr")).to_have_count(3)
         expect(page.locator("#lengths circle")).to_have_count(2)
+        expect(page.locator("#usage tr").last).to_contain_text("key-1m21424")
         page.locator("#recent tr").last.click()
         expect(page.locator("#why-caption")).to_contain_text("Request first")
         assert page.locator("img").count() == 0

@@ -1,4 +1,5 @@
 import base64
+import gzip
 import json
 import random
 
@@ -8,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from router.config.schema import Limits
+from router.protocols import truncation
 from router.protocols.bodies import parse_object, parse_request
+from router.protocols.compression import inflate
 from router.protocols.endpoints import CHAT, ENDPOINTS, MESSAGES, RESPONSES
 from router.protocols.errors import ApiError
 from router.protocols.multipart import read_form
@@ -107,7 +110,8 @@ def test_fuzzed_bodies_are_refused_or_passed_on_as_json():
         except ApiError:
             continue
         for model in "m", "other":
-            assert parse_object(request.body_for(model, with_ids=request.can_carry_ids), Limits())["model"] == model
+            sent = b"".join(request.body_for(model, {"return_token_ids": True}))
+            assert parse_object(sent, Limits())["model"] == model
         accepted += 1
     assert accepted > ROUNDS / 20
 
@@ -140,3 +144,34 @@ def test_fuzzed_forms_are_refused_or_read_within_their_bounds():
         assert not any(b"\r\n--x" in data[place] for place in form.places.values())
         accepted += 1
     assert ROUNDS / 20 < accepted < ROUNDS
+
+
+def test_fuzzed_texts_are_as_valid_after_truncation_as_before_and_keep_all_but_the_middles(monkeypatch):
+    for name, size in ("_HEAD_BYTES", 16), ("_TAIL_BYTES", 14), ("_SLICE_BYTES", 7):
+        monkeypatch.setattr(truncation, name, size)
+    draw, shortened = random.Random(0), 0
+    body = json.dumps({"a": ['x"\\é😀' * 6, 1, {"b": "\\" * 30}], "c": "y"}).encode()
+    for _ in range(ROUNDS):
+        data = mutate(body, draw, JSON_TOKENS)
+        short, _ = truncation.truncate_long_strings(data, 1000)
+        try:
+            whole = json.loads(data)
+        except ValueError:
+            continue
+        assert outline_of(json.loads(short)) == outline_of(whole), data
+        shortened += len(short) < len(data)
+    assert shortened > ROUNDS / 20
+
+
+def outline_of(value):
+    if isinstance(value, dict | list):
+        return [outline_of(one) for one in (value.values() if isinstance(value, dict) else value)]
+    return type(value)
+
+
+@given(st.lists(st.binary(max_size=40) | st.just(bytes(3_000_000)), min_size=1, max_size=3), st.integers(0, 40))
+def test_gzip_members_are_joined_and_a_cut_one_is_refused(members, missing):
+    body = b"".join(map(gzip.compress, members))
+    assert inflate(body, b"gzip", 10**7, lambda size: True) == b"".join(members)
+    with pytest.raises(ApiError, match="cut short"):
+        inflate(body[: -1 - missing % 19], b"gzip", 10**7, lambda size: True)

@@ -28,8 +28,7 @@ FLAGS = [
 ]
 GREEDY = {"temperature": 0}
 # The same answer, but the router must take it for sampled, and so cannot generate it again.
-AS_IF_EXAMPLE = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": CALL}]
-SAMPLED = {"temperature": 1, "top_p": 1e-6}
+AS_IF_SAMPLED = {"temperature": 1, "top_p": 1e-6}
 REQUESTS = [(api, fields | GREEDY) for api in APIS for fields in KINDS.values()]
 
 
@@ -98,6 +97,8 @@ async def test_an_undisturbed_stream_is_the_same_as_directly_field_for_field(rig
 
 CALL = '<tool_call>\n{"name": "weather", "arguments": {"city": "San Francisco, California, USA"}}\n</tool_call>'
 EXAMPLE = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": CALL}]
+# The model copies the example, but needs a push to write the call's two markers.
+CALLING = {"logit_bias": {"5": 12, "6": 12}, "stop_token_ids": [6], "include_stop_str_in_output": True}
 SAMPLED = {
     "reasoning, then text": ({"question": "What is water?", "max_tokens": 24}, APIS, (8, 22)),
     "a stop string": (
@@ -111,9 +112,9 @@ SAMPLED = {
         (7, 8, 9, 10),
     ),
     "a tool call": (
-        {"history": EXAMPLE * 4, "tools": [{"name": "weather"}], "max_tokens": 60, **NO_THINKING},
+        {"history": EXAMPLE * 4, "tools": [{"name": "weather"}], **CALLING, "max_tokens": 60, **NO_THINKING},
         APIS[:1],
-        (20, 26),
+        (8, 12),
     ),
 }
 

@@ -54,7 +54,12 @@ async def test_what_a_replica_left_in_redis(rig, children):
     await client.set("argus:v1:scheduler.json", (V1 / "scheduler.json").read_bytes())
     await client.aclose()
     fakes = [await rig.backend(name) for name in "abc"]
-    router = await rig.router(*fakes, replicas=redis.settings | {"expiry_s": 600})
+    router = await rig.router(
+        *fakes,
+        replicas=redis.settings | {"expiry_s": 600},
+        api_keys=[{"key": "k"}],
+        client={"headers": {"x-api-key": "k"}},
+    )
     await eventually(lambda: router.app.scheduler.backends.views()[0].samples == 80)
     backends = (await router.get("/argus/status")).json()["backends"]
     assert [(one["state"], one["other_load"]) for one in backends] == [("up", 2), ("draining", 0), ("up", 0)]

@@ -108,6 +108,7 @@ class Rig:
             await eventually(lambda app=router.app: not app.accounting.open)
             assert router.app.scheduler.queued == router.app.accounting.streams == 0
             assert all(load[:4] == (0, 0, 0, 0) for load in router.app.scheduler.backends.own_load().values())
+            await eventually(lambda app=router.app: not app.budget.used)
             assert all(member.in_flight == 0 for member in router.app.pool.backends.values())
 
     async def close(self):

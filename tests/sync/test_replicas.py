@@ -51,7 +51,7 @@ async def test_key_limits_owners_and_admin_changes_are_shared(rig, two):
     await first.post("/admin/backends/a/drain")
     await eventually(lambda: second.state("a") == "draining" and second.app.affinity.known)
     assert (await second.chat({"x-api-key": "metered"})).status_code == 429
-    assert second.app.affinity.known == {"resp_1": owner}
+    assert second.app.affinity.known["resp_1"].backend == owner
 
 
 async def test_a_newcomer_starts_from_what_the_others_learned(rig, two):

@@ -3,7 +3,6 @@
 const COLOURS = ["#2f6bf0", "#e08a1e", "#1f9d6b", "#b04fc4", "#d6455d", "#19a3b8", "#8a8f2a", "#7a6ff0"];
 const HISTORY = 120;
 const PLOT = { left: 36, right: 392, top: 8, bottom: 160 };
-const TERMS = ["total", "delay", "congestion", "quality", "price", "budget", "cache"];
 
 const history = [];
 let pinned = null;
@@ -167,13 +166,23 @@ async function drawWhy(shown) {
   byId("why").dataset.number = shown;
   const reading = decision.candidates.length ? "Costs are in seconds; the lowest total wins." : "It was not priced.";
   byId("why-caption").textContent = `Request ${decision.request_id}, class ${decision.class}. ${reading}`;
+  const terms = ["total", ...(decision.candidates[0]?.terms ?? [])];
   const rows = decision.candidates.map((one) =>
     row(
-      [[...named(one.backend), node("small", {}, one.barred)], ...TERMS.map((term) => number(one.barred === "unavailable" ? null : one[term], 2))],
+      [[...named(one.backend), node("small", {}, one.barred)], ...terms.map((term) => number(one.barred === "unavailable" ? null : one[term], 2))],
       { className: one.backend === decision.backend ? "chosen" : "" },
     ),
   );
-  fill("why", ["candidate", ...TERMS], rows);
+  fill("why", ["candidate", ...terms], rows);
+}
+
+function drawUsage({ usage, quotas }) {
+  const quotasOf = (key) =>
+    quotas.filter((one) => one.key === key).map((one) => node("div", {}, `${one.unit} this ${one.period}: `, share(one.used / (one.limit || 1))));
+  const rows = usage.map((one) =>
+    row([one.key || "anyone", one.model, number(one.requests), number(one.prompt_tokens), number(one.output_tokens), number(one.cost, 4), quotasOf(one.key)]),
+  );
+  fill("usage", ["key", "model", "requests", "prompt tokens", "output tokens", "cost", "quota used"], rows);
 }
 
 async function refresh() {
@@ -188,6 +197,7 @@ async function refresh() {
     drawScatter("lengths", now.recent, "predicted_tokens", "output_tokens");
     drawScatter("latencies", now.recent, "predicted_latency_s", "latency_s");
     await drawDecisions(now);
+    drawUsage(await get("argus/usage"));
   } catch (error) {
     Object.assign(byId("connection"), { textContent: `not live: ${error.message}`, className: "bad" });
   }
