@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 
@@ -23,6 +23,7 @@ _PACKAGES = {
 }
 # Without these, LiteLLM fetches lists from the internet as it starts.
 _LITELLM_OFFLINE = ("MODEL_COST_MAP", "ANTHROPIC_BETA_HEADERS", "AUTOROUTER_PRESETS", "BLOG_POSTS", "POLICY_TEMPLATES")
+SESSION_HEADER = "x-session-id"
 LITELLM_KEY = "sk-benchmark-on-loopback-only"
 
 
@@ -30,7 +31,7 @@ class Backends(NamedTuple):
     urls: Sequence[str]
     model: str
     weights: Sequence[float] = ()
-    """Each one's capacity. Only weighted nginx is told."""
+    """Each one's capacity. Only nginx and Envoy are told, where their names say weighted or by session."""
 
 
 def _program(name: str) -> Path:
@@ -60,12 +61,14 @@ def smg(children: Children, backends: Backends, policy: str) -> Child:
     return children.start("smg", [*command, "--worker-urls", *backends.urls], port).wait_ready("/readiness")
 
 
-def upstream(name: str, urls: Sequence[str], weights: Sequence[float] = ()) -> str:
-    whole = [round(100 * weight / max(weights)) for weight in weights] or [1] * len(urls)
+def _percentages(weights: Sequence[float]) -> list[int]:
+    return [round(100 * weight / max(weights)) for weight in weights]
+
+
+def upstream(name: str, urls: Sequence[str], weights: Sequence[float] = (), rule: str = "least_conn") -> str:
+    whole = _percentages(weights) or [1] * len(urls)
     servers = "".join(f"server {url.partition('://')[2]} weight={w}; " for url, w in zip(urls, whole, strict=True))
-    return (
-        f"upstream {name} {{ least_conn; {servers}keepalive 256; keepalive_timeout 4s; keepalive_requests 1000000; }}"
-    )
+    return f"upstream {name} {{ {rule}; {servers}keepalive 256; keepalive_timeout 4s; keepalive_requests 1000000; }}"
 
 
 def start_nginx(children: Children, upstreams: str, target: str) -> Child:
@@ -88,6 +91,60 @@ def start_nginx(children: Children, upstreams: str, target: str) -> Child:
 
 def nginx(children: Children, backends: Backends, weighted: bool = False) -> Child:
     return start_nginx(children, upstream("pool", backends.urls, backends.weights if weighted else ()), "pool")
+
+
+def nginx_by_session(children: Children, backends: Backends) -> Child:
+    """A request without a session goes by least connections."""
+    header = "$http_" + SESSION_HEADER.replace("-", "_")
+    text = upstream("hashed", backends.urls, backends.weights, f"hash {header} consistent")
+    text += upstream("least", backends.urls, backends.weights) + f' map {header} $pool {{ "" least; default hashed; }}'
+    return start_nginx(children, text, "$pool")
+
+
+def envoy_by_session(children: Children, backends: Backends) -> Child:
+    """Likewise. A backend's load is bounded, so that the hash does not leave the pool uneven."""
+
+    def address(port: int) -> dict[str, Any]:
+        return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
+
+    endpoints = [
+        {"endpoint": address(int(url.rpartition(":")[2])), "load_balancing_weight": weight}
+        for url, weight in zip(backends.urls, _percentages(backends.weights), strict=True)
+    ]
+    policies: dict[str, dict[str, Any]] = {
+        "hashed": {
+            "lb_policy": "MAGLEV",
+            "common_lb_config": {"consistent_hashing_lb_config": {"hash_balance_factor": 150}},
+        },
+        "least": {"lb_policy": "LEAST_REQUEST"},
+    }
+    clusters = [
+        {"name": name, "load_assignment": {"cluster_name": name, "endpoints": [{"lb_endpoints": endpoints}]}, **policy}
+        for name, policy in policies.items()
+    ]
+    action = {"timeout": "0s", "retry_policy": {"retry_on": "reset-before-request,reset", "num_retries": 1}}
+    routes = [
+        {
+            "match": {"prefix": "/", "headers": [{"name": SESSION_HEADER, "present_match": True}]},
+            "route": action | {"cluster": "hashed", "hash_policy": [{"header": {"header_name": SESSION_HEADER}}]},
+        },
+        {"match": {"prefix": "/"}, "route": action | {"cluster": "least"}},
+    ]
+    filters = "type.googleapis.com/envoy.extensions.filters"
+    manager = {
+        "@type": f"{filters}.network.http_connection_manager.v3.HttpConnectionManager",
+        "stat_prefix": "race",
+        "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]},
+        "http_filters": [{"name": "router", "typed_config": {"@type": f"{filters}.http.router.v3.Router"}}],
+    }
+    listener = address(port := free_port()) | {
+        "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]
+    }
+    path = children.write(
+        "envoy.json", json.dumps({"static_resources": {"listeners": [listener], "clusters": clusters}})
+    )
+    command = [_program("envoy"), "-c", path, "--concurrency", "1", "--disable-hot-restart", "-l", "error"]
+    return children.start("envoy", command, port).wait_ready("/v1/models")
 
 
 def litellm(children: Children, backends: Backends) -> Child:

@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import os
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from rich.progress import Progress
 from rich.table import Table
 
 from predictor import Predictor, PredictorError, Prompt
-from predictor.data import read_rows
+from predictor.data import Row, read_rows
 from predictor.encoders import OnnxEncoder, StaticEncoder
 from predictor.scoring import calls_to_close_half_the_gap, forecast_pairs, score
 from predictor.store import save_trained
@@ -50,7 +52,7 @@ def predictor() -> None:
 @click.option("--members", default=3, type=_COUNT, help="Length heads to average; each adds a little time.")
 @click.option("--seed", default=0, help="Seeds the weights and the order of rows.")
 def train(data: tuple[Path, ...], out: Path, encoder: str | None, epochs: int, members: int, seed: int) -> None:
-    """Train on JSON Lines files, plain or gzipped."""
+    """Train on files of prompts and answers."""
     rows = read_rows(data)
     if find_spec("torch") is None:
         raise PredictorError("training needs torch: install argus-router with the `train` extra")
@@ -72,12 +74,19 @@ def train(data: tuple[Path, ...], out: Path, encoder: str | None, epochs: int, m
 
 
 @predictor.command()
-@_data
+@click.argument("data", nargs=-1, type=_PATH)
+@click.option("--text", "texts", multiple=True, help="A prompt; repeatable.")
 @_folder
 @click.option("--model", default="", help="The model that will answer.")
-def predict(data: tuple[Path, ...], folder: Path | None, model: str) -> None:
-    """Print one JSON line per row, in order."""
-    rows, loaded = read_rows(data), Predictor.load(folder)
+def predict(data: tuple[Path, ...], texts: tuple[str, ...], folder: Path | None, model: str) -> None:
+    """Print one JSON line per prompt, in order. The prompts are in files, in --text, or on standard input."""
+    if not data and not texts and sys.stdin.isatty():
+        raise click.UsageError("give a file of prompts, or --text PROMPT")
+    if spoken := next((path for path in data if " " in str(path) and not os.path.exists(path)), None):
+        raise click.UsageError(f"there is no file {str(spoken)[:60]!r}; a prompt goes after --text")
+    rows = read_rows(data or ([] if texts else [Path("-")]))
+    rows += [Row([{"role": "user", "content": text}]) for text in texts]
+    loaded = Predictor.load(folder)
     for row in rows:
         estimate = loaded.predict(Prompt.from_request(row.request))
         median, mean, p90 = (round(tokens, 1) for tokens in estimate.length(model))

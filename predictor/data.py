@@ -1,6 +1,7 @@
 """Training data: JSON Lines of requests, each with what some models answered. See docs/data.md."""
 
 import hashlib
+import logging
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,10 +10,13 @@ import msgspec
 
 from argus_files import read_text
 from predictor.errors import PredictorError
+from predictor.formats import records, row_fields
 
 FORMAT_VERSION = 1
 TASKS = ("chat", "code", "knowledge", "math", "reasoning", "writing")
 _HELD_OUT_SHARE = 0.2
+
+_log = logging.getLogger(__name__)
 
 
 class Answer(msgspec.Struct, omit_defaults=True):
@@ -41,10 +45,13 @@ class Row(msgspec.Struct, omit_defaults=True):
     chat_template_kwargs: Any = None
     max_tokens: int | None = None
     version: int | None = None
+    fields: dict[str, Any] = {}
+    """The request's other fields, such as `temperature`."""
 
     @property
     def request(self) -> dict[str, Any]:
-        return {name: value for name in self.REQUEST_FIELDS if (value := getattr(self, name)) is not None}
+        named = {name: value for name in self.REQUEST_FIELDS if (value := getattr(self, name)) is not None}
+        return self.fields | named
 
     @property
     def lengths(self) -> dict[str, float]:
@@ -61,25 +68,28 @@ class Row(msgspec.Struct, omit_defaults=True):
         return self.draw() < _HELD_OUT_SHARE
 
 
-_decode = msgspec.json.Decoder(Row, strict=False).decode
-
-
 def read_rows(paths: Iterable[Path]) -> list[Row]:
+    """From files in any format that `formats.py` knows. The path `-` is standard input."""
     rows = []
     for path in paths:
-        for number, line in enumerate(read_text(path, PredictorError).split("\n"), 1):
-            if line := line.strip().lstrip("\ufeff"):
-                rows.append(_row(line, f"{path}, line {number}"))
-                rows[-1].source = rows[-1].source or path.name.split(".")[0]
+        name = "standard input" if str(path) == "-" else str(path)
+        text = read_text(path, PredictorError)
+        found = [_row(record, place) for place, record in records(text, name)]
+        if empty := found.count(None):
+            _log.warning("%s: %d of %d records ask nothing, and are left out", name, empty, len(found))
+        for row in filter(None, found):
+            row.source = row.source or path.name.split(".")[0]
+            rows.append(row)
     return rows
 
 
-def _row(line: str, place: str) -> Row:
+def _row(record: object, place: str) -> Row | None:
     try:
-        row = _decode(line)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise PredictorError(f"{place}: {error}. Each line must be one JSON object with `messages`") from error
-    if (row.version or FORMAT_VERSION) > FORMAT_VERSION:
+        fields = row_fields(record)
+        row = None if fields is None else msgspec.convert(fields, Row, strict=False)
+    except (ValueError, msgspec.ValidationError) as error:
+        raise PredictorError(f"{place}: {error}") from error
+    if row and (row.version or FORMAT_VERSION) > FORMAT_VERSION:
         raise PredictorError(f"{place}: the row has version {row.version}; this release reads {FORMAT_VERSION}")
     return row
 

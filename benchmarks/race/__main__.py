@@ -1,4 +1,4 @@
-"""Races Argus against vllm-router, nginx and LiteLLM."""
+"""Races Argus against SMG, vllm-router, Envoy, nginx and LiteLLM."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -11,12 +11,12 @@ from typing import Any
 import click
 
 from benchmarks.common import data_option, load_results, out_option, save_result
-from benchmarks.race import emulated, real, report
+from benchmarks.race import agents, emulated, real, report
 from benchmarks.race.ablations import ablations
 from benchmarks.race.courses import COURSES, LOADS
 from router.app.process import raise_file_limit
 
-_PARTS = *COURSES, "litellm", *real.POOLS, "ablations"
+_PARTS = *agents.HEATS, *COURSES, "litellm", *real.POOLS, "ablations"
 _LANES = 2
 
 
@@ -39,6 +39,8 @@ def _heat(data: Path, sending: "Lock", seed: int, name: str, load: float) -> dic
 def main(data: Path, out: Path, parts: tuple[str, ...], loads: tuple[float, ...], seeds: tuple[int, ...]) -> None:
     raise_file_limit()
     path = out / "race.json"
+    for name, seed in product([part for part in parts if part in agents.HEATS], seeds[:1]):
+        save_result(out / "agents.json", f"{name}; seed {seed}", agents.race(name, data, seed))
     heats = list(product(seeds, [part for part in parts if part in COURSES], loads))
     with multiprocessing.Manager() as manager, ProcessPoolExecutor(_LANES) as lanes:
         runs = lanes.map(partial(_heat, data, manager.Lock()), *zip(*heats, strict=True))

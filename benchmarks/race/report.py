@@ -24,6 +24,8 @@ _COLOURS = {
     "litellm": "#8c8c8c",
     "vllm-router cache_aware": "#e0a030",
     "vllm-router power_of_two": "#c86e2c",
+    "smg cache_aware": "#b04fc4",
+    "smg least_load": "#7a3a8a",
     "nginx": "#7fb07f",
     "nginx weighted": "#3d7a4d",
     "argus": "#2456d6",

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 from router.scheduling import scheduler
-from router.scheduling.cost import queueing
+from router.scheduling.cost import queueing, terms
 from router.scheduling.cost.inputs import UNLIMITED
 from router.scheduling.estimators import arrivals, concurrency, exploration, latency, slow_start, timing
-from router.scheduling.state import backend, budget, external
+from router.scheduling.state import backend, budget, caches, external, working_set
 
 
 class Rule(NamedTuple):
@@ -48,6 +48,11 @@ RULES = {
     "lumps of text": Rule(timing, "_LUMP_S", 0.0, ""),
     "change detection": Rule(latency.LatencyModel, "_reopen", lambda *_, **__: None, "throttled"),
     "quick rows": Rule(latency, "_MOST_QUICK_ROW_BOOST", 1.0, "noisy"),
+    "holding": Rule(caches, "_LEAST_HELD_SHARE", UNLIMITED, "agents, crowded"),
+    "room for guests": Rule(working_set, "_GUEST_MEMORY_S", inf, "agents, swamped"),
+    "eviction": Rule(terms, "_EVICTION_WEIGHT", 0.0, "agents, (light|unequal|crowded)"),
+    "coming turns": Rule(caches, "_COMING_TURNS", 1e-9, "agents, (light|unequal)"),
+    "staying": Rule(terms, "_MOVE_WEIGHT", 0.0, "agents, (light|unequal)"),
     "learned noise": Rule(latency, "_MOST_NOISE", 1.0, "noisy"),
 }
 

@@ -15,6 +15,7 @@ from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings, ServiceClass
 from router.tools.bench.results import Sample
+from router.tools.bench.sessions import ClosedLoop, made_up_sessions
 from router.tools.bench.workload import Planned
 from router.tools.emulator.profiles import parse_machines
 from router.tools.simulation import Clients, Simulation
@@ -35,8 +36,10 @@ class Score(NamedTuple):
 
 
 @cache
-def _plan(name: str, seed: int) -> list[Planned]:
+def _plan(name: str, seed: int) -> list[Planned] | ClosedLoop:
     scenario = SCENARIOS[name]
+    if scenario.agents:
+        return ClosedLoop(made_up_sessions(2 * scenario.agents, Random(seed), scale=0.25), scenario.agents)
     capacity = sum(capacity_per_s(machine, scenario.traffic) for machine in parse_machines(scenario.servers))
     return scenario.traffic.plan(scenario.load * capacity, seed)
 
@@ -52,7 +55,7 @@ def simulate(name: str, seed: int, policy: str = "argus") -> list[Sample]:
     simulation.serve_metrics, simulation.share_load = scenario.metrics, scenario.share_load
     for machine in parse_machines(scenario.servers):
         simulation.add(machine)
-    if scenario.disturbance is not None:
+    if scenario.disturbance is not None and isinstance(plan, list):
         scenario.disturbance(simulation, plan[-1].start_s, Random(seed))
     return simulation.run(plan)
 

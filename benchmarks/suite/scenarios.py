@@ -26,6 +26,8 @@ class Scenario(NamedTuple):
     service_class: ServiceClass = BUILT_IN_CLASSES["balanced"]
     every_tenth: ServiceClass | None = None
     disturbance: Disturbance | None = None
+    agents: int = 0
+    """If set, this many run sessions in a closed loop, and `load` and `traffic` are not used."""
 
 
 def _set_slowdown(simulation: Simulation, at_s: float, slowdown: float, server: int = 0) -> None:
@@ -73,6 +75,9 @@ _SMALL_CACHES = "a100/8b,kv_tokens=24000", "l40s/8b,kv_tokens=24000", "a10/8b,kv
 _TWO = "a100/8b,seats=64", "l40s/8b,seats=64"
 _EQUAL = ("l40s/8b,count=4",)
 _EDGE_AND_CLOUD = "agx-orin/3b-int4,count=4", "a100/70b-int4,link_ms=40,seats=48"
+# For sessions of a quarter of the usual size.
+_AGENTS_EQUAL = ("l40s/8b,count=2,kv_tokens=49000,context=32768",)
+_AGENTS_UNEQUAL = "a100/8b,kv_tokens=100000,context=32768", *_AGENTS_EQUAL
 _MANY = Traffic(1500)
 _AT_ONCE = Traffic(400, batch_s=1e9)
 _PREFIXES = Traffic(700, document_tokens=50, prefixes=100, prefix_tokens=3000)
@@ -110,5 +115,10 @@ SCENARIOS = {
     "targets": Scenario(_UNEQUAL, 0.5, _MANY, service_class=ServiceClass(ttft_target_s=0.3, token_target_s=0.03)),
     "mixed targets": Scenario(_UNEQUAL, 0.6, _MANY, every_tenth=ServiceClass(token_target_s=0.02)),
     "replicas": Scenario(_JETSONS, 0.85, Traffic(800), routers=3),
+    "agents, light": Scenario(_AGENTS_EQUAL, 0, agents=12),
+    "agents, crowded": Scenario(_AGENTS_EQUAL, 0, agents=24),
+    "agents, swamped": Scenario(_AGENTS_EQUAL, 0, agents=72),
+    "agents, unequal": Scenario(_AGENTS_UNEQUAL, 0, agents=24),
+    "agents, replicas": Scenario(_AGENTS_EQUAL, 0, agents=24, routers=3),
     "another router": Scenario(_JETSONS, 0.7, Traffic(800), routers=2, share_load=False),
 }

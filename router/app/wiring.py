@@ -5,6 +5,7 @@ import logging
 import time
 from pathlib import Path
 
+from router.app.extras import check_extras
 from router.config.load import server_context
 from router.config.schema import Config
 from router.errors import ArgusError
@@ -46,6 +47,7 @@ class App:
     """Makes the parts and hands each the others that it needs. Make it inside a running loop."""
 
     def __init__(self, config: Config, policy: str = "argus", state_dir: Path | None = None) -> None:
+        check_extras(config)
         self.config = config
         self.reloads = {"applied": 0, "refused": 0}
         self.supervisor = Supervisor()
@@ -65,10 +67,8 @@ class App:
         self.accounting.listeners += self.admission.observe, self.forecaster.observe, self.history.add
         self.traces = None
         if config.observe.otlp_endpoint:
-            try:
-                from router.observe.traces import Traces
-            except ImportError as error:
-                raise ArgusError("observe.otlp_endpoint needs the `otel` extra installed") from error
+            from router.observe.traces import Traces
+
             self.traces = Traces(config.observe.otlp_endpoint, config.observe.trace_share)
             self.accounting.listeners.append(self.traces.finish)
 
@@ -100,6 +100,7 @@ class App:
         return Snapshot(
             policy=self.scheduler.policy.name,
             queued=self.scheduler.queued,
+            held=len(self.scheduler.held()),
             open=self.accounting.open,
             buffered_bytes=self.budget.used,
             views=self.scheduler.backends.views(),

@@ -1,5 +1,6 @@
 """Several routers on one port. The kernel spreads the connections, and Redis shares the load's picture."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -16,6 +17,8 @@ from router.observe.logs import configure_logs
 
 # A worker that dies sooner than this would only die again.
 _SHORTEST_LIFE_S = 5.0
+
+_log = logging.getLogger(__name__)
 
 
 def _work(launch: Launch) -> None:
@@ -73,6 +76,9 @@ def run_workers(launch: Launch) -> None:
                 failed = True
                 pass_on(signal.SIGTERM)
             elif not stopping:
+                code = worker.exitcode or 0
+                cause = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"ended with status {code}"
+                _log.warning("worker %s %s, and is replaced", worker.pid, cause)
                 start()
     if failed:
         raise ArgusError("a worker failed to start")

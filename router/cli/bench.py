@@ -14,7 +14,7 @@ from router.app.process import raise_file_limit
 from router.cli.workloads import POSITIVE, Experiment, workload_options
 from router.errors import ArgusError
 from router.tools.bench.generator import Target, generate
-from router.tools.bench.results import Run, load_runs
+from router.tools.bench.results import load_runs
 
 
 @click.command()
@@ -25,6 +25,7 @@ from router.tools.bench.results import Run, load_runs
 @click.option("--max-tokens", type=click.IntRange(1), help="Sent with every request.")
 @click.option("--stream/--no-stream", default=True, help="TTFT is known only for streams.")
 @click.option("--timeout", default=600.0, type=POSITIVE, help="Seconds after which a request has failed.")
+@click.option("--session-header", metavar="NAME", help="With --agents: a header to name each session in.")
 @click.option("--price", "prices", multiple=True, type=(str, float), metavar="NAME PRICE", help="Per million tokens.")
 @click.option("--compare", multiple=True, type=click.Path(path_type=Path), help="An earlier --json file to show too.")
 @workload_options
@@ -36,6 +37,7 @@ def bench(
     max_tokens: int | None,
     stream: bool,
     timeout: float,
+    session_header: str | None,
     prices: tuple[tuple[str, float], ...],
     compare: tuple[Path, ...],
     **options: Any,
@@ -48,9 +50,9 @@ def bench(
     raise_file_limit()
     with Progress(console=Console(stderr=True), transient=True) as progress:
         for url in urls:
-            target = Target(url, model, api_key, service_class, max_tokens, stream, timeout)
+            target = Target(url, model, api_key, service_class, max_tokens, stream, timeout, session_header)
             advance = partial(progress.advance, progress.add_task(escape(url), total=len(plan)))
-            runs.append(Run(url, uvloop.run(generate(target, plan, advance)), experiment.targets, dict(prices)))
+            runs.append(experiment.run_of(url, uvloop.run(generate(target, plan, advance)), dict(prices)))
     experiment.present(runs)
     if urls and not runs[-1].succeeded:
         raise ArgusError(f"every request failed: {runs[-1].samples[0].error}")

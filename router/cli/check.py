@@ -9,6 +9,7 @@ import yaml
 
 from predictor import Predictor
 from router import engines
+from router.app.extras import check_extras
 from router.cli.options import backend_option, config_option
 from router.config.load import choose_file, describe, load_config
 from router.config.schema import BackendConfig, Config, Limits
@@ -29,6 +30,7 @@ def check(config: Path | None, urls: tuple[str, ...], offline: bool) -> None:
     loaded = load_config(choose_file(config, urls), urls)
     if loaded.predictor.path:
         Predictor.load(loaded.predictor.folder)
+    check_extras(loaded)
     click.echo(yaml.safe_dump(describe(loaded), sort_keys=False, allow_unicode=True, default_flow_style=None))
     if not offline:
         results = uvloop.run(_try_all(loaded))

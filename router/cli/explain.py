@@ -27,16 +27,23 @@ def explain(
 ) -> None:
     """Show where a prompt would go and why, without sending it."""
     body = {"model": model, "messages": [{"role": "user", "content": prompt}], "max_tokens": max_tokens}
-    answer = ask(url, "/argus/explain", api_key, body, service_class)
+    answer = ask(url, "/argus/explain", "candidates", api_key, body, service_class)
     if as_json:
         click.echo(json.dumps(answer, indent=2))
         return
     for name, forecast in answer["forecasts"].items():
         click.echo(f"{name}: about {forecast['median']:.0f} tokens (p90 {forecast['p90']:.0f})")
-    terms = ["total", *(answer["candidates"][0]["terms"] if answer["candidates"] else ())]
+    # A term that is 0 for every candidate says nothing.
+    terms = ["total", *dict.fromkeys(term for one in answer["candidates"] for term in one["terms"] if one[term])]
     rows = [
-        [one["backend"], *(one[term] for term in terms), one["predicted_latency_s"], one["barred"]]
+        [
+            one["backend"],
+            *(one[term] for term in terms),
+            one["predicted_tokens"],
+            one["predicted_latency_s"],
+            one["barred"],
+        ]
         for one in answer["candidates"]
     ]
-    print_table(("backend", *terms, "latency s", "barred"), rows, f"Cost in seconds, class {answer['class']}")
+    print_table(("backend", *terms, "tokens", "latency s", "barred"), rows, f"Cost in seconds, class {answer['class']}")
     click.echo(f"It would go to {answer['backend']}." if answer["backend"] else "No backend can take it now.")

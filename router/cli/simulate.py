@@ -18,7 +18,6 @@ from router.config.schema import Config
 from router.errors import ArgusError
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
-from router.tools.bench.results import Run
 from router.tools.emulator.profiles import parse_machines
 from router.tools.simulation import Clients, Lengths, Simulation
 
@@ -56,5 +55,5 @@ def simulate(
             for machine in machines:
                 simulation.add(machine)
             advance = partial(progress.advance, progress.add_task(escape(policy), total=len(plan)))
-            runs.append(Run(f"{policy} (simulated)", simulation.run(plan, advance), experiment.targets, prices))
+            runs.append(experiment.run_of(f"{policy} (simulated)", simulation.run(plan, advance), prices))
     experiment.present(runs)

@@ -14,15 +14,27 @@ from router.cli.remote import ask, print_table
 @json_option
 def status(url: str, api_key: str | None, as_json: bool) -> None:
     """Show a running router's pool."""
-    state = ask(url, "/argus/status", api_key)
+    state = ask(url, "/argus/status", "backends", api_key)
     if as_json:
         click.echo(json.dumps(state, indent=2))
         return
-    columns = ("backend", "state", "models", "running", "seats", "KV %", "TTFT ms", "ms/token", "use %", "budget %")
-    scales = {"kv_usage": 100, "ttft_s": 1000, "token_s": 1000, "capacity_used": 100, "budget": 100}
+    columns = (
+        "backend",
+        "state",
+        "models",
+        "running",
+        "seats",
+        "KV %",
+        "hits %",
+        "TTFT ms",
+        "ms/token",
+        "use %",
+        "budget %",
+    )
+    scales = {"kv_usage": 100, "cache_hits": 100, "ttft_s": 1000, "token_s": 1000, "capacity_used": 100, "budget": 100}
     rows = [
         [b["name"], b["state"], ", ".join(b["models"]), b["in_flight"], b["seats"]]
-        + [b[name] and b[name] * scale for name, scale in scales.items()]
+        + [b.get(name) and b[name] * scale for name, scale in scales.items()]
         + [b["placed_total"]]
         for b in state["backends"]
     ]

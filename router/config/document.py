@@ -40,8 +40,9 @@ class Document:
         self._path = path
         self._lines: dict[str, int] = {}
         self._variables: list[re.Match[str]] = []
+        self.text = read_text(path, ConfigError)
         try:
-            text = _VARIABLE.sub(self._set_aside, read_text(path, ConfigError))
+            text = _VARIABLE.sub(self._set_aside, self.text)
             # Text pasted from a web page is often indented with no-break spaces.
             self._root = yaml.compose(text.replace("\xa0", " "), yaml.SafeLoader)
         except yaml.MarkedYAMLError as error:

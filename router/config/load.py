@@ -9,6 +9,7 @@ import msgspec
 
 from predictor.data import TASKS
 from router.config.document import ConfigError, Document, likely
+from router.config.foreign import advice_for
 from router.config.schema import Alias, ApiKey, BackendConfig, BackendOptions, Config, Tls
 
 DEFAULT_FILE = Path("backends.yaml")
@@ -28,6 +29,8 @@ def load_config(path: Path | None, urls: Sequence[str] = ()) -> Config:
     config, complain = Config(), _on_the_command_line
     if path is not None:
         document = Document(path)
+        if advice := "model_list" in document.text and advice_for(document.text):
+            raise ConfigError(f"{path}: {advice}")
         config, complain = document.read(Config), document.error
     try:
         extra = tuple(BackendConfig(url=url) for url in urls)

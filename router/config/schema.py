@@ -78,6 +78,9 @@ class BackendOptions(Section, frozen=True, kw_only=True):
     api_key: str | None = None
     headers: dict[str, str] = {}
     ca_file: str | None = None
+    kv_events: (
+        Annotated[int, Meta(ge=1, le=65535)] | Annotated[str, Meta(pattern=r"^(tcp://\S+:\d+|ipc://.+)$")] | None
+    ) = None
 
     def __post_init__(self) -> None:
         _check_secret(self.api_key)
@@ -107,6 +110,13 @@ class BackendConfig(BackendOptions, frozen=True, kw_only=True):
     @property
     def label(self) -> str:
         return self.name or self.root.partition("://")[2]
+
+    @property
+    def kv_events_address(self) -> str | None:
+        if not isinstance(self.kv_events, int):
+            return self.kv_events
+        host = urlsplit(self.root).hostname or ""
+        return f"tcp://[{host}]:{self.kv_events}" if ":" in host else f"tcp://{host}:{self.kv_events}"
 
     @property
     def header_lines(self) -> bytes:

@@ -83,11 +83,14 @@ class Gateway:
         self._tenants, self._admission, self._forward = tenants, admission, forward
         self._ids = map((os.urandom(8).hex().encode() + b"%016x").__mod__, itertools.count())
         self._tasks: set[asyncio.Task[None]] = set()
+        self._prefixes: set[bytes] = set()
         self._local: dict[bytes, dict[bytes, LocalHandler]] = {}
 
-    def add_route(self, method: str, path: str, handler: LocalHandler) -> None:
-        """A path that ends in a slash takes everything below it."""
+    def add_route(self, method: str, path: str, handler: LocalHandler, whole_path: bool = False) -> None:
+        """A path that ends in a slash takes everything below it, unless it is the `whole_path`."""
         self._local.setdefault(path.encode(), {})[method.encode()] = handler
+        if path.endswith("/") and not whole_path:
+            self._prefixes.add(path.encode())
 
     # From the HTTP server
 
@@ -103,7 +106,8 @@ class Gateway:
         try:
             exchange.visit = visit = Visit(self._tenants.identify(offered_keys(exchange)), request_id)
         except ApiError as error:
-            challenge = _CHALLENGE if exchange.path.startswith(b"/dashboard") else b"www-authenticate: Bearer\r\n"
+            is_page = exchange.path == b"/" or exchange.path.startswith(b"/dashboard")
+            challenge = _CHALLENGE if is_page else b"www-authenticate: Bearer\r\n"
             self._turn_away(exchange, error, challenge)
             return
         try:
@@ -141,7 +145,7 @@ class Gateway:
 
     def _handle_locally(self, exchange: Exchange) -> None:
         path, method = exchange.path, exchange.method
-        below = (own for prefix, own in self._local.items() if prefix.endswith(b"/") and path.startswith(prefix))
+        below = (self._local[prefix] for prefix in self._prefixes if path.startswith(prefix))
         handlers = self._local.get(path) or next(below, {})
         if handler := handlers.get(b"GET" if method == b"HEAD" else method):
             if (work := handler(exchange)) is not None:

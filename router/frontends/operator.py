@@ -45,6 +45,8 @@ class OperatorRoutes:
         gateway.add_route("GET", "/argus/status", self._status)
         gateway.add_route("GET", "/argus/decisions/", self._decision)
         gateway.add_route("POST", "/argus/explain", self._explain)
+        gateway.add_route("GET", "/", partial(_redirect, b"dashboard"), whole_path=True)
+        gateway.add_route("GET", "/dashboard/", partial(_redirect, b"../dashboard"), whole_path=True)
         for path, asset in _ASSETS.items():
             gateway.add_route("GET", path, partial(_asset, *asset))
 
@@ -60,7 +62,22 @@ class OperatorRoutes:
 
     def _status(self, exchange: Exchange) -> None:
         recent = [{"number": number} | summary_of(context) for number, context in self._own_requests(exchange)]
-        send_json(exchange, self._snapshot().status() | {"finished": self._history.finished, "recent": recent})
+        own = {"finished": self._history.finished, "recent": recent, "held_turns": self._held_turns(exchange)}
+        send_json(exchange, self._snapshot().status() | own)
+
+    def _held_turns(self, exchange: Exchange) -> list[dict[str, Any]]:
+        viewer, now = visit_of(exchange).tenant, time.monotonic()
+        jobs = [job for job in self._scheduler.held() if viewer.sees_all or job.tenant == viewer.name]
+        return [
+            {
+                "key": job.tenant or None,
+                "turn": 1 + (job.session.turns if job.session else 0),
+                "prompt_tokens": job.prompt_tokens,
+                "held_s": round(now - job.submitted_at, 1),
+                "at_most_s": round(job.held_until - job.submitted_at, 1),
+            }
+            for job in sorted(jobs, key=lambda job: job.submitted_at)[:KEPT_REQUESTS]
+        ]
 
     def _decision(self, exchange: Exchange) -> None:
         asked = exchange.path.rpartition(b"/")[2]
@@ -87,6 +104,11 @@ class OperatorRoutes:
             "candidates": candidates,
         }
         send_json(exchange, explanation)
+
+
+def _redirect(location: bytes, exchange: Exchange) -> None:
+    """Relative, so that it works behind a proxy that adds a prefix."""
+    exchange.respond(302, b"location: %b\r\n" % location)
 
 
 def _asset(name: str, media_type: bytes, exchange: Exchange) -> None:

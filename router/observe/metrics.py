@@ -20,6 +20,9 @@ _FROM_VIEW = {
     "other_requests": ("other_load", "Requests of other replicas and of clients that bypass the router."),
     "seats": ("seats", "How many requests it runs at once, where known."),
     "kv_usage_ratio": ("kv_usage", "Its KV cache in use, as it reports."),
+    "sessions": ("sessions", "Sessions whose histories it should keep in its prefix cache."),
+    "session_tokens": ("session_tokens", "The size of those histories."),
+    "cache_hit_ratio": ("cache_hits", "Recent share of prompt tokens cached: as it reports, or else as expected."),
     "ttft_seconds": ("ttft_s", "Recent mean time to first token."),
     "token_seconds": ("token_s", "Recent mean time per output token."),
     "step_fixed_seconds": ("step_fixed_s", "Fitted time of a step with an empty batch."),
@@ -87,6 +90,7 @@ def _families(now: Snapshot) -> Iterator[Metric]:
     )
     yield _family(counter, "state_save_failures", "Failed writes of the state.", "", {(): now.state_save_failures})
     yield _family(gauge, "queued_requests", "Requests waiting in the router.", "", {(): now.queued})
+    yield _family(gauge, "held_turns", "Those of them that wait for room in a prefix cache.", "", {(): now.held})
     yield _family(gauge, "open_requests", "Requests admitted and not finished.", "", {(): now.open})
     yield _family(gauge, "buffered_bytes", "Bodies held in memory.", "", {(): now.buffered_bytes})
     yield _family(gauge, "replica_peers", "Other routers heard through Redis.", "", {(): now.replica_peers})

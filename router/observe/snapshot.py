@@ -15,6 +15,8 @@ class Snapshot:
 
     policy: str
     queued: int
+    held: int
+    """Of those queued, the turns that wait for room in a prefix cache."""
     open: int
     buffered_bytes: int
     views: list[BackendView]
@@ -34,6 +36,7 @@ class Snapshot:
         return {
             "policy": self.policy,
             "queued": self.queued,
+            "held": self.held,
             "open": self.open,
             "replicas": 1 + (self.replica_peers or 0),
             "counters": self.counters,

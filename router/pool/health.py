@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import random
 import time
+from functools import partial
 from typing import Protocol
 
 from router import engines
@@ -13,6 +14,7 @@ from router.engines.models import Model
 from router.errors import ArgusError
 from router.http.client import ConnectError, TimedOut, TransportError
 from router.pool.backend import Backend, State
+from router.pool.cache_events import follow_cache_events
 from router.scheduling.scheduler import Scheduler
 from router.tasks import Supervisor
 
@@ -46,7 +48,10 @@ class HealthChecker:
         self._next_probe = asyncio.Event()
         self.tried = asyncio.Event()
         """Set after the first probe."""
-        self._tasks = supervisor.run("probes", self._watch_health), supervisor.run("metrics", self._watch_metrics)
+        self._tasks = [supervisor.run("probes", self._watch_health), supervisor.run("metrics", self._watch_metrics)]
+        if address := backend.config.kv_events_address:
+            follow = partial(follow_cache_events, backend.name, address, pool.scheduler.backends)
+            self._tasks.append(supervisor.run("KV events", follow))
 
     def stop(self) -> None:
         for task in self._tasks:

@@ -191,7 +191,7 @@ class Pool:
 
 
 def _address(config: BackendConfig) -> object:
-    return config.root, config.header_lines, config.ca_file, config.server_name, config.models
+    return config.root, config.header_lines, config.ca_file, config.server_name, config.models, config.kv_events
 
 
 async def _wait_for_all(events: list[asyncio.Event], timeout_s: float) -> None:

@@ -21,6 +21,17 @@ def whole_usage(attempt: Attempt) -> Usage:
     return attempt.splice.whole_usage(own_usage(attempt)) if attempt.splice else own_usage(attempt)
 
 
+def describe_answer(attempt: Attempt) -> None:
+    """Tell the scheduler what the answer shows of the backend's cache, and of the session's next turn."""
+    job, reader = attempt.job, attempt.reader
+    if reader.usage.cached_tokens is not None and reader.usage.prompt_tokens:
+        job.cached_share = min(reader.usage.cached_tokens / reader.usage.prompt_tokens, 1.0)
+    parts = reader.transcript.parts
+    job.called_tool = reader.finish_reason == "tool_calls" or (bool(parts) and parts[-1].channel is Channel.TOOL_CALL)
+    if job.stores_history:
+        job.stored_as = reader.response_id or ""
+
+
 def charge(attempt: Attempt, context: RequestContext, took_prompt: bool) -> None:
     """Add an attempt that has ended to its request's account, if the backend did any work.
 

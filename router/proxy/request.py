@@ -355,6 +355,7 @@ class ProxiedRequest:
         self._wrote_at = max(self._wrote_at, attempt.wrote_at)
         # The scheduler's model of an answer's time does not fit the routes that the router only passes on.
         is_timed = context.request.endpoint.work is not Work.OTHER_GENERATION
+        metering.describe_answer(attempt)
         self._shared.dispatcher.finish(attempt.job, outcome, attempt.reader.usage.output_tokens if is_timed else None)
         metering.charge(attempt, context, took_prompt=outcome is Outcome.COMPLETED or self.exchange.finished)
 

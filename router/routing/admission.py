@@ -26,7 +26,7 @@ from router.routing.forecasts import Forecaster
 from router.routing.tenants import Tenant
 from router.scheduling.jobs import Job
 from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
-from router.scheduling.state.prefix import prefix_keys
+from router.scheduling.state.prefix import prompt_keys
 
 _LEAST_TELLING_TOKENS = 50
 _MODEL_REFRESH_S = 0.5
@@ -34,6 +34,14 @@ _ALWAYS_FORWARDED = (
     b"user-agent traceparent tracestate anthropic-version anthropic-beta openai-beta x-session-id x-vllm-priority "
     b"x-data-parallel-rank endpoint-load-metrics-format"
 ).split()
+_SESSION_HEADERS = b"x-session-id", b"x-claude-code-session-id", b"session_id", b"x-session-affinity"
+
+
+def _session_name(request: InferenceRequest, headers: Mapping[bytes, bytes]) -> str:
+    for header in _SESSION_HEADERS:
+        if header in headers:
+            return headers[header][:256].decode(errors="replace")
+    return str(request.fields.get("prompt_cache_key") or "")[:256]
 
 
 class Client(Protocol):
@@ -165,9 +173,11 @@ class Admission:
             streaming=request.stream and request.endpoint.generates,
             uses_engine=request.endpoint.work is not Work.NONE,
             request_bytes=len(request.body),
-            prefix=self._prefix(request, destination, tenant),
             tenant=tenant.name,
         )
+        if self._pool.scheduler.policy.needs_forecasts and request.endpoint.generates:
+            self._describe_prompt(job, request, destination, tenant)
+            job.session_name = _session_name(request, headers)
         lines = [b"content-type: %b\r\nx-request-id: %b\r\n" % (request.content_type, arrival.request_id)]
         lines += [b"%b: %b\r\n" % (name, headers[name]) for name in self._forwarded.intersection(headers)]
         # A digest, since what is learned per user is stored.
@@ -211,15 +221,13 @@ class Admission:
             return pinned if self._pool.route(pinned).candidates else destination
         return destination
 
-    def _prefix(self, request: InferenceRequest, destination: Destination, tenant: Tenant) -> tuple[int, ...]:
-        if not (self._pool.scheduler.policy.needs_forecasts and request.endpoint.generates):
-            return ()
+    def _describe_prompt(self, job: Job, request: InferenceRequest, destination: Destination, tenant: Tenant) -> None:
         # An adapter has a cache of its own, where an alias shares its model's.
         models = destination.alias.models if destination.alias else (destination.name,)
         adapter = next(filter(self._pool.adapters.__contains__, models), "")
-        return prefix_keys(
-            b"".join(request.prompt.segments), (adapter + tenant.cache_salt).encode() + request.prompt.salt
-        )
+        salt = (adapter + tenant.cache_salt).encode() + request.prompt.salt
+        job.prefix, job.history = prompt_keys(request.prompt.segments, salt)
+        job.continues, job.stores_history = request.previous_response or "", request.endpoint is RESPONSES
 
     def _unknown_model(self, name: str, tenant: Tenant) -> ApiError:
         backends = self._pool.backends.values()

@@ -45,9 +45,13 @@ class Tenant:
         self.cache_salt = hmac.new(settings.key.encode(), b"cache", "sha256").hexdigest() * settings.private_cache
         self.requests.per_minute, self.tokens.per_minute = settings.requests_per_minute, settings.tokens_per_minute
 
+    @property
+    def sees_all(self) -> bool:
+        return self.settings.admin or not self.id
+
     def may_see(self, tenant_id: str) -> bool:
         """Whether it may see that tenant's requests and usage."""
-        return self.settings.admin or not self.id or tenant_id == self.id
+        return self.sees_all or tenant_id == self.id
 
     def quotas(self) -> Iterator[Quota]:
         for (unit, period), limit in self.settings.quotas.items():

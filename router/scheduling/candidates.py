@@ -91,6 +91,7 @@ class CandidateSet:
                     answer_tokens=forecast.mean,
                     long_answer_tokens=max(forecast.p90, forecast.mean),
                     cached_tokens=0.0,
+                    kept_tokens=0.0,
                     quality=_shifted(example.spec.quality_for(job.task), forecast.quality_shift),
                 )
             )

@@ -15,6 +15,7 @@ from router.scheduling.cost.terms import TERMS, total_cost
 from router.scheduling.jobs import Explanation, Job
 from router.scheduling.settings import SchedulerSettings
 from router.scheduling.solver.problem import Floats
+from router.scheduling.state.caches import CacheMatch
 
 # Above this many backends, pricing them all as arrays is quicker than one at a time.
 _MOST_PRICED_SINGLY = 32
@@ -28,17 +29,16 @@ class Decision(Struct, frozen=True, kw_only=True):
     """Those that the job may use."""
     request: RequestFeatures[float]
     by_group: list[CandidateFeatures[float]]
-    cached: list[tuple[int, float]]
-    """From `PrefixIndex.match`."""
+    cached: list[CacheMatch]
     snapshots: Sequence[BackendSnapshot[float]]
     arrivals_per_s: float
     settings: SchedulerSettings
 
     def predict(self, column: int, snapshot: BackendSnapshot[float] | None = None) -> Prediction[float]:
         features = self.by_group[self.candidates.group_of[column]]
-        for holders, share in self.cached:
+        for holders, cached_tokens, kept_tokens in self.cached:
             if holders & self.candidates.backends[column].bit:
-                features = replace(features, cached_tokens=share * self.request.prompt_tokens)
+                features = replace(features, cached_tokens=cached_tokens, kept_tokens=kept_tokens)
         return predict(self.request, features, snapshot or self.snapshots[column], self.settings)
 
     def cheapest(self, others_waiting: int | None) -> tuple[int, Prediction[float]] | None:
@@ -50,10 +50,11 @@ class Decision(Struct, frozen=True, kw_only=True):
         for column in self.columns if len(self.columns) <= _MOST_PRICED_SINGLY else self._shortlist():
             prediction = self.predict(column)
             cost = total_cost(prediction)
-            if prediction.is_full():
+            if not prediction.is_full():
+                if cost < best_cost:
+                    best, best_cost = (column, prediction), cost
+            elif not prediction.is_held_off():
                 full.append((cost, prediction.backend))
-            elif cost < best_cost:
-                best, best_cost = (column, prediction), cost
         if not full or others_waiting is None or best is None:
             return best
         costs, backends = zip(*full, strict=True)
@@ -77,6 +78,8 @@ class Decision(Struct, frozen=True, kw_only=True):
             prediction, barred = self.predict(column), ""
             if column not in columns:
                 barred = "already tried" if member.backend in job.excluded else "context too short"
+            elif prediction.is_held_off():
+                barred = "cache taken by other sessions"
             elif prediction.is_full():
                 barred = "no free seat" if prediction.backend.free_seats < 1 else "KV memory full"
             terms = {term.__name__: float(term(prediction)) for term in TERMS}
@@ -93,14 +96,15 @@ def as_arrays(decisions: Sequence[Decision]) -> tuple[RequestFeatures[Floats], C
     requests = np.array([astuple(one.request) for one in decisions], np.float64).T[:, :, None]
     by_group = np.array([list(map(astuple, one.by_group)) for one in decisions], np.float64).transpose(2, 0, 1)
     by_column = by_group if len(candidates.groups) == 1 else by_group[:, :, candidates.group_of]
-    cached = np.zeros((len(decisions), len(candidates.backends)))
+    cached, kept = np.zeros((2, len(decisions), len(candidates.backends)))
     columns: dict[int, list[int]] = {}
     for row, decision in enumerate(decisions):
-        for holders, share in decision.cached:
+        for holders, cached_tokens, kept_tokens in decision.cached:
             if holders not in columns:
                 columns[holders] = [c for c, backend in enumerate(candidates.backends) if holders & backend.bit]
-            cached[row, columns[holders]] = share * decision.request.prompt_tokens
-    features = dict(zip(CandidateFeatures.__struct_fields__, by_column, strict=True)) | {"cached_tokens": cached}
+            cached[row, columns[holders]], kept[row, columns[holders]] = cached_tokens, kept_tokens
+    features = dict(zip(CandidateFeatures.__struct_fields__, by_column, strict=True))
+    features |= {"cached_tokens": cached, "kept_tokens": kept}
     return RequestFeatures(**dict(zip(RequestFeatures.__struct_fields__, requests, strict=True))), CandidateFeatures(
         **features
     )

@@ -80,6 +80,23 @@ class Explainable(Protocol):
 
 
 @dataclass(slots=True, eq=False)
+class Session:
+    """Requests that each repeat the one before and add to it, as an agent's and a conversation's do."""
+
+    tenant: str
+    keys: list[int] = field(default_factory=list)
+    backend: str = ""
+    """Where its latest turn ran."""
+    tokens: float = 0.0
+    turns: int = 0
+    open_turns: int = 0
+    called_tool: bool = False
+    """In its latest answer."""
+    is_remote: bool = False
+    """Its latest turn went through another replica."""
+
+
+@dataclass(slots=True, eq=False)
 class Job:
     """One attempt of one request. A retry or a continuation is a new job."""
 
@@ -99,7 +116,13 @@ class Job:
     """False for work such as tokenising, which needs no seat and shows nothing of the backend's speed."""
     request_bytes: int = 0
     prefix: Sequence[int] = ()
-    """From `prefix_keys`."""
+    history: Sequence[tuple[int, float]] = ()
+    """Both are from `prompt_keys`."""
+    session_name: str = ""
+    """As the client gives it."""
+    continues: str = ""
+    """The id of a stored response whose history the backend puts before this prompt."""
+    stores_history: bool = False
     task: str = ""
     tenant: str = ""
     """Tenants share the queue fairly."""
@@ -114,10 +137,21 @@ class Job:
     untimed: bool = False
     """Set by the host if a slow client or a parser holds the stream up, so that its pace is not the engine's."""
 
+    # Set by the host before `finish`, where the backend has said.
+    cached_share: float | None = None
+    called_tool: bool = False
+    stored_as: str = ""
+
     # Set by the scheduler. A decided job has either a candidate or a refusal.
     candidate: Candidate | None = None
     refusal: Refusal | None = None
     retry_after_s: float = 0.0
+    session: Session | None = None
+    repeated_share: float = 0.0
+    """How much of its prompt the session has sent before."""
+    coming_turns: float = 0.0
+    held_until: float = 0.0
+    """Until then, it waits rather than push other sessions out of a cache. 0 if it does not."""
     submitted_at: float = 0.0
     placed_at: float = 0.0
     predicted_tokens: float = 0.0
@@ -134,6 +168,8 @@ class Job:
             is_retry=True,
             tokens=0,
             untimed=False,
+            cached_share=None,
+            held_until=0.0,
             candidate=None,
             refusal=None,
             decision=None,
@@ -150,6 +186,9 @@ class Job:
             money_weight_s=wants.price * settings.price_weight_s,
             ttft_target_s=wants.ttft_target_s or UNLIMITED,
             token_target_s=wants.token_target_s or UNLIMITED,
+            has_history=float(self.repeated_share > 0),
+            coming_turns=self.coming_turns,
+            may_be_held=float(self.held_until > 0),
         )
 
 
@@ -202,3 +241,8 @@ class BackendView(NamedTuple):
     """Capacity that this router has used since it started."""
     budget_debt_s: float
     placed_total: int
+    sessions: int
+    """In its working set."""
+    session_tokens: float
+    cache_hits: float | None
+    """The recent share of prompt tokens that it had cached, by its own word or else by the router's estimate."""

@@ -82,7 +82,7 @@ class Placement:
             columns=columns,
             request=job.features(backends.settings),
             by_group=candidates.features(job, backends.mean_length),
-            cached=backends.prefixes.match(job.prefix),
+            cached=backends.caches.match(job),
             snapshots=candidates.snapshots(now),
             arrivals_per_s=self._arrivals.per_s * backends.routers,
             settings=backends.settings,
@@ -164,7 +164,11 @@ class _ByCount(Placement):
             backends[column].timing.model.coefficients,
         )
         features = CandidateFeatures(
-            answer_tokens=forecast.mean, long_answer_tokens=forecast.p90, cached_tokens=0.0, quality=0.0
+            answer_tokens=forecast.mean,
+            long_answer_tokens=forecast.p90,
+            cached_tokens=0.0,
+            kept_tokens=0.0,
+            quality=0.0,
         )
         ttft_s = speed.overhead_s + speed.step_s + job.prompt_tokens * speed.prefill_s
         return Choice(

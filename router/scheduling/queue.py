@@ -18,6 +18,7 @@ class Lane(NamedTuple):
     route: ModelRoute
     ruled_out: frozenset[str]
     is_retry: bool
+    is_held: bool
 
 
 class _Entry(NamedTuple):
@@ -93,6 +94,11 @@ class FairQueue:
             else:
                 heappop(heads)
         return jobs
+
+    def held(self) -> list[Job]:
+        """Those that wait for room in a working set."""
+        lines = (line for lane, by_tenant in self._lanes.items() if lane.is_held for line in by_tenant.values())
+        return [entry.job for line in lines for entry in line]
 
     def submitted_before(self, time: float) -> list[Job]:
         return list(takewhile(lambda job: job.submitted_at < time, self._entries))

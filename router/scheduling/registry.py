@@ -3,13 +3,14 @@
 from typing import Any
 
 from router.scheduling.candidates import CandidateSet
-from router.scheduling.cost.inputs import UNLIMITED, CandidateFeatures
+from router.scheduling.cost.inputs import CandidateFeatures
 from router.scheduling.estimators.lengths import MeanLength
 from router.scheduling.jobs import BackendView, Job, LoadReport, ModelRoute, Outcome, PeerLoad
 from router.scheduling.settings import BackendSpec, SchedulerSettings
 from router.scheduling.state import stored
 from router.scheduling.state.backend import BackendState
-from router.scheduling.state.prefix import PrefixIndex
+from router.scheduling.state.caches import Caches
+from router.scheduling.state.working_set import WorkingSet
 
 _MOST_REMEMBERED = 1024
 _MOST_CANDIDATE_SETS = 4096
@@ -26,7 +27,7 @@ class BackendRegistry:
         self.settings = settings
         self.uses_slow_start = True
         self.by_name: dict[str, BackendState] = {}
-        self.prefixes = PrefixIndex()
+        self.caches = Caches(self.by_name)
         self.mean_length = MeanLength()
         self.room_may_have_opened = False
         """Something has changed since the scheduler last looked at its queue."""
@@ -68,7 +69,8 @@ class BackendRegistry:
     def set_available(self, name: str, available: bool) -> None:
         if (backend := self.by_name.get(name)) and backend.available != available:
             backend.available = available
-            self.prefixes.forget(backend.bit)
+            self.caches.prefixes.forget(backend.bit)
+            backend.working_set = WorkingSet()
             self.routes_changed()
 
     def routes_changed(self) -> None:
@@ -117,10 +119,7 @@ class BackendRegistry:
         self, backend: BackendState, job: Job, features: CandidateFeatures[float], capacity_s: float, now: float
     ) -> None:
         backend.start(job, features, capacity_s, now)
-        if job.prefix and backend.external.caches_prefixes:
-            most_tokens = backend.external.kv_capacity_tokens or UNLIMITED
-            most_blocks = self.settings.prefix_blocks // len(self.by_name)
-            self.prefixes.add(backend.bit, job.prefix, job.prompt_tokens, most_tokens, most_blocks)
+        self.caches.start(job, backend, self.settings, now)
 
     def finish(
         self, backend: BackendState, job: Job, outcome: Outcome, output_tokens: float | None, now: float
@@ -128,7 +127,10 @@ class BackendRegistry:
         if output_tokens is None and (job.streaming or job.max_tokens == 0):
             output_tokens = job.tokens
         tokens = None if output_tokens is None else output_tokens / job.sequences
+        if outcome is Outcome.COMPLETED and job.prefix:
+            self.caches.correct(job, backend, backend.running.jobs[job].features.cached_tokens)
         backend.finish(job, outcome, tokens, now)
+        self.caches.finish(job, backend, tokens or 0.0, self.settings, now)
         if outcome is Outcome.COMPLETED:
             self._served_s += now - job.placed_at
             if tokens:
@@ -137,6 +139,7 @@ class BackendRegistry:
 
     def tick(self, now: float) -> None:
         count = max(len(self.by_name), 1)
+        self.caches.tick(now)
         for backend in self.by_name.values():
             backend.tick(min(max(_JOBS_PER_TICK // count, 4), 64), self._served_s / count, now)
         self._served_s = 0.0

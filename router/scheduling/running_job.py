@@ -16,6 +16,8 @@ class Odometer(Struct, frozen=True, gc=False):
     context_seconds: float
     prefill_tokens: float
     cached_tokens: float
+    attention_pairs: float
+    expert_seconds: float
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -35,3 +37,8 @@ class RunningJob:
     started_at_step: float | None = None
     """None until its prompt has been read."""
     kv_tokens: float = 0.0
+
+    @property
+    def attention_pairs(self) -> float:
+        """Each prompt token that is not cached attends to all those before it."""
+        return (self.job.prompt_tokens**2 - self.features.cached_tokens**2) / 2 / self.job.prompts

@@ -6,6 +6,7 @@ the business of `placement.py`.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
 from math import inf
 
@@ -64,6 +65,8 @@ class Scheduler:
         if job.uses_engine:
             self._new[job] = None
             self._arrivals.count()
+            self.backends.caches.arrive(job)
+            self._allow_holding(job, candidates.backends, now)
         elif columns := candidates.usable_by(job):
             least_busy = min(columns, key=lambda column: candidates.backends[column].sequences)
             job.candidate, job.placed_at = candidates.members[least_busy], now
@@ -79,11 +82,12 @@ class Scheduler:
         """Release a job, wherever it is. A second call does nothing."""
         if backend := self._running.pop(job, None):
             self.backends.finish(backend, job, outcome, output_tokens, now)
-        elif job in self._queue:
-            self._queue.remove(job)
-        else:
+        elif job in self._queue or job in self._new or job in self._solving:
+            if job in self._queue:
+                self._queue.remove(job)
             self._new.pop(job, None)
             self._solving.discard(job)
+            self.backends.caches.withdraw(job, now)
 
     def tick(self, now: float) -> None:
         """Call it every `TICK_S`."""
@@ -92,6 +96,10 @@ class Scheduler:
         for job in self._queue.submitted_before(now - self.backends.settings.max_wait_s):
             self._queue.remove(job)
             self._refuse(job, Refusal.WAITED_TOO_LONG, now)
+        for job in [job for job in self._queue.held() if job.held_until <= now]:
+            self._queue.remove(job)
+            job.held_until = 0.0
+            self._queue.add(job, self._lane(job), self._due(job, now), self._work(job))
 
     # Deciding
 
@@ -181,13 +189,21 @@ class Scheduler:
         half_the_queue_s = self._queue.length(self._lane(job)) / endings_per_s / 2 if endings_per_s else 0.0
         job.refusal, job.retry_after_s = refusal, min(max(half_the_queue_s, 1.0), 60.0)
         self.counters["refused"] += 1
+        self.backends.caches.withdraw(job, now)
         self._decided.append(job)
 
     # The queue
 
     def _lane(self, job: Job) -> Lane:
         candidates = self.backends.candidates(job.route)
-        return Lane(job.route, candidates.ruled_out(job), job.is_retry)
+        return Lane(job.route, candidates.ruled_out(job), job.is_retry, job.held_until > 0)
+
+    def _allow_holding(self, job: Job, backends: Sequence[BackendState], now: float) -> None:
+        """A hold leaves some of `max_wait_s` for getting a seat, and half of a target for the prompt to be read."""
+        settings, target_s = self.backends.settings, job.service_class.ttft_target_s or inf
+        if job.session and settings.max_queue and self.backends.caches.may_hold(job, backends):
+            hold_s = min(settings.max_hold_s, (1 - _OVERDUE_SHARE) * settings.max_wait_s, target_s / 2)
+            job.held_until = now + hold_s if hold_s else 0.0
 
     def _work(self, job: Job) -> float:
         """In tokens of answer."""
@@ -203,7 +219,8 @@ class Scheduler:
         return job.submitted_at + min(own_s, latest_s)
 
     def _is_overdue(self, job: Job, now: float) -> bool:
-        return job.is_retry or now - job.submitted_at > _OVERDUE_SHARE * self.backends.settings.max_wait_s
+        has_waited_long = now - job.submitted_at > _OVERDUE_SHARE * self.backends.settings.max_wait_s
+        return job.is_retry or (has_waited_long and not job.held_until)
 
     def _enqueue(self, jobs: list[Job], now: float) -> None:
         for job in jobs:
@@ -230,7 +247,7 @@ class Scheduler:
     def _serve_front(self, lane: Lane, now: float) -> bool:
         """True if a job left the lane, so that more may."""
         candidates, has_moved = self.backends.candidates(lane.route), False
-        for job in self._queue.front(lane, _LOOKAHEAD):
+        for job in self._queue.front(lane, 1 if lane.is_held else _LOOKAHEAD):
             if candidates.backends and not any(map(self._placement.has_seat, candidates.snapshots(now))):
                 return False
             if self._try_to_place(job, self._queue.length(lane) - 1, now):
@@ -243,7 +260,12 @@ class Scheduler:
 
     # For people
 
+    def held(self) -> list[Job]:
+        """The turns that wait for room in a working set."""
+        return self._queue.held()
+
     def explain(self, job: Job, now: float) -> list[Explanation]:
         """What each backend would cost the job now."""
+        self.backends.caches.recognise(job)
         candidates = self.backends.candidates(job.route)
         return self._placement.decision(job, candidates, candidates.usable_by(job), now).explain(job)

@@ -51,13 +51,15 @@ class SchedulerSettings(Struct, frozen=True, forbid_unknown_fields=True):
     """Requests that may wait in the router for a full pool."""
     max_wait_s: _Positive = 120.0
     """How long one of them may wait."""
+    max_hold_s: _NonNegative = 90.0
+    """How long a session's turn may wait for room in a prefix cache. 0 turns holding off."""
     prefix_blocks: Annotated[int, Meta(ge=0)] = 200_000
     """The size of the prefix index, over all backends. 0 turns it off."""
 
 
 @dataclass(frozen=True, slots=True)
 class BackendSpec:
-    """What is configured for a backend or was read from it. LatencyCoefficients are absent: they are measured."""
+    """What is configured for a backend or was read from it. Speeds are absent: they are measured."""
 
     name: str
     tier: Tier = "cloud"

@@ -13,14 +13,13 @@ import time
 from typing import Any, NamedTuple
 
 from router.config.schema import Replicas
-from router.errors import ArgusError
 from router.pool.overrides import Overrides
 from router.routing.affinity import ResponseAffinity
 from router.routing.tenants import Tenants
 from router.routing.usage import UsageLedger
 from router.scheduling.scheduler import Scheduler
 from router.sync.state import UNREADABLE, StateFile
-from router.sync.topics import Heartbeats, OverridesTopic, ResponsesTopic, Topic, UsageTopic
+from router.sync.topics import Heartbeats, OverridesTopic, ResponsesTopic, SessionsTopic, Topic, UsageTopic
 from router.tasks import heed_cancellation
 
 _VERSION = 1
@@ -42,21 +41,14 @@ class SharedParts(NamedTuple):
     learned: dict[str, StateFile]
 
 
-def redis_client(settings: Replicas) -> Any:
-    try:
-        from redis.asyncio import Redis
-    except ImportError as error:
-        raise ArgusError("`replicas` needs the `redis` extra installed") from error
-    return Redis.from_url(settings.redis_url, password=settings.password)
-
-
 class Replica:
     """This router's side of the exchange."""
 
     def __init__(self, settings: Replicas, parts: SharedParts) -> None:
-        self._redis = redis_client(settings)
         from redis import RedisError, WatchError
+        from redis.asyncio import Redis
 
+        self._redis: Any = Redis.from_url(settings.redis_url, password=settings.password)
         self.connected = False
         self._settings, self._learned = settings, parts.learned
         self._errors, self._conflict = (RedisError, OSError, TimeoutError), WatchError
@@ -67,6 +59,7 @@ class Replica:
             self._heartbeats,
             OverridesTopic(prefix, parts.overrides),
             ResponsesTopic(prefix, parts.affinity),
+            SessionsTopic(prefix, parts.scheduler),
             UsageTopic(prefix, parts.ledger),
         ]
         self._has_tried = False

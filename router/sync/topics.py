@@ -17,9 +17,11 @@ from router.routing.token_bucket import TokenBucket
 from router.routing.usage import Row, RowKey, UsageLedger, Used
 from router.scheduling.jobs import PeerLoad
 from router.scheduling.scheduler import Scheduler
+from router.scheduling.state.sessions import SessionNews
 
 _RESPONSES_KEPT = 100_000
 _USAGE_NEWS_KEPT = 10_000
+_SESSION_NEWS_KEPT = 200
 _MOST_READ_AT_ONCE = 2000
 
 _encode = msgspec.json.encode
@@ -173,6 +175,28 @@ class ResponsesTopic:
         # Both are written in one transaction, so a response that has no tenant by now comes from release 0.1.
         for response_id, backend in self._backends.fields(replies[-1]):
             affinity.remember(response_id.decode(), Holder(backend.decode()), own=False)
+
+
+class SessionsTopic:
+    """Where each session's turns start and end, so that any replica can send the next one after them."""
+
+    def __init__(self, prefix: str, scheduler: Scheduler) -> None:
+        self._news, self._id = _Stream(prefix + "sessions", _SESSION_NEWS_KEPT), os.urandom(6)
+        self._caches = scheduler.backends.caches
+        self._unshared = self._caches.sessions.share()
+
+    def send(self, transaction: Any, afresh: bool) -> None:
+        # News that is lost costs one turn its cache, so it is not sent twice.
+        if self._unshared:
+            self._news.add(transaction, {self._id: _encode(list(self._unshared))})
+            self._unshared.clear()
+        self._news.read(transaction)
+
+    def receive(self, replies: list[Any]) -> None:
+        for sender, data in self._news.fields(replies[-1]):
+            with contextlib.suppress(msgspec.DecodeError):
+                for news in msgspec.json.decode(data, type=list[SessionNews]) if sender != self._id else ():
+                    self._caches.hear(news, time.monotonic())
 
 
 class UsageTopic:

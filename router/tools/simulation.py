@@ -1,19 +1,22 @@
 """One run. The scheduler is told what the live router would tell it, and nothing more."""
 
 import heapq
-from collections.abc import Callable, Sequence
-from itertools import count, permutations
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import count, permutations, product
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
 from predictor import Estimate, Predictor, Prompt
+from router.protocols.prompts import outline
 from router.routing.forecasts import attach_forecasts
 from router.scheduling.jobs import Candidate, Forecast, Job, LoadReport, ModelRoute, Outcome
 from router.scheduling.scheduler import TICK_S, Scheduler
 from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
-from router.scheduling.state.prefix import prefix_keys
+from router.scheduling.state.prefix import prompt_keys
 from router.tools.bench.results import Sample
+from router.tools.bench.sessions import ClosedLoop
 from router.tools.bench.workload import Planned
 from router.tools.emulator.answers import chat_question, recorded_length
 from router.tools.emulator.engine import Engine, Generation, block_keys
@@ -34,6 +37,7 @@ class Clients(NamedTuple):
     """`true` shows the scheduler the answers, to measure what a perfect predictor would be worth."""
     every_tenth: ServiceClass | None = None
     """The class of every tenth request, if it differs."""
+    tenant: Callable[[Sample], str] = lambda _: ""
 
 
 class _Request(NamedTuple):
@@ -54,7 +58,8 @@ class _Server:
 
 def true_length(planned: Planned, model: str) -> int:
     lengths = {name: answer.tokens for name, answer in planned.answers.items() if answer.tokens}
-    return planned.forced_tokens or recorded_length(lengths or {model: _UNRECORDED_TOKENS}, model)
+    tokens = planned.forced_tokens or recorded_length(lengths or {model: _UNRECORDED_TOKENS}, model)
+    return int(min(tokens, planned.fields.get("max_tokens") or tokens))
 
 
 class Simulation:
@@ -73,6 +78,9 @@ class Simulation:
         self._order, self._arrivals = count(), count()
         self._requests: dict[Job, _Request] = {}
         self._unfinished = 0
+        self._samples: list[Sample] = []
+        self._sessions: Iterator[tuple[int, Sequence[Planned]]] = iter(())
+        self._turns: dict[int, Iterator[Planned]] = {}
 
     @property
     def scheduler(self) -> Scheduler:
@@ -92,11 +100,19 @@ class Simulation:
         if self.serve_metrics:
             self._scrape(server)
 
-    def run(self, plan: Sequence[Planned], advance: Callable[[], None] = lambda: None) -> list[Sample]:
-        samples = [Sample(planned.start_s) for planned in plan]
-        self._unfinished, self._advance = len(plan), advance
+    def run(self, plan: Sequence[Planned] | ClosedLoop, advance: Callable[[], None] = lambda: None) -> list[Sample]:
+        self._unfinished, self._advance, self._samples = len(plan), advance, []
         self.at(self.now + TICK_S, self._tick)
-        arrivals = sorted(zip(plan, samples, strict=True), key=lambda pair: -pair[0].start_s)
+        sharing = self.schedulers if self.share_load and len(self.schedulers) > 1 else ()
+        self._session_news = {one: one.backends.caches.sessions.share() for one in sharing}
+        if isinstance(plan, ClosedLoop):
+            self._sessions = enumerate(plan.sessions)
+            for _ in range(plan.agents):
+                self._next_turn(None)
+            arrivals = []
+        else:
+            self._samples = [Sample(planned.start_s) for planned in plan]
+            arrivals = sorted(zip(plan, self._samples, strict=True), key=lambda pair: -pair[0].start_s)
         while self._unfinished:
             if arrivals and arrivals[-1][0].start_s <= self._events[0][0]:
                 self.now = arrivals[-1][0].start_s
@@ -108,17 +124,30 @@ class Simulation:
             for scheduler in self.schedulers:
                 for job in scheduler.schedule(self.now) if scheduler.pending else ():
                     self._send(self._requests.pop(job))
-        return samples
+        return self._samples
+
+    def _next_turn(self, session: int | None) -> None:
+        """An agent goes on with its session, or else takes the next that nobody has."""
+        while (planned := None if session is None else next(self._turns[session], None)) is None:
+            session, turns = next(self._sessions, (None, ()))
+            if session is None:
+                return
+            self._turns[session] = iter(turns)
+        self._samples.append(sample := Sample(self.now + planned.start_s, session=session))
+        self.at(sample.start_s, partial(self._arrive, planned, sample))
 
     def _arrive(self, planned: Planned, sample: Sample) -> None:
         clients, question = self._clients, chat_question(planned.messages)
         number = next(self._arrivals)
         service_class = clients.every_tenth if clients.every_tenth and number % 10 == 0 else clients.service_class
         job = Job(self._route, question.tokens, service_class, streaming=clients.streaming)
-        job.request_bytes, job.prefix, estimate = len(question.text), prefix_keys(question.text), None
+        request = {**planned.fields, "messages": planned.messages}
+        job.prefix, job.history = prompt_keys(outline(request, ("tools", "messages")).segments)
+        job.request_bytes, job.max_tokens, estimate = len(question.text), planned.fields.get("max_tokens"), None
+        job.tenant = clients.tenant(sample)
         # A trace's filler text says nothing of its answer.
         if self._predictor is not None and not planned.forced_tokens and self.scheduler.policy.needs_forecasts:
-            estimate = self._predictor.predict(Prompt.from_request({"messages": planned.messages}))
+            estimate = self._predictor.predict(Prompt.from_request(request))
             attach_forecasts(job, estimate, self.scheduler)
         if clients.lengths != "predicted":
             job.forecasts = {model: self._told(planned, job, model) for _, model, _ in job.route.candidates}
@@ -173,12 +202,13 @@ class Simulation:
             job.tokens, sample.ttft_s = 1, self.now - sample.start_s
             scheduler.first_token(job, self.now)
         for generation in ended:
-            self._complete(generation.owner, generation.answer_tokens)
+            self._complete(generation.owner, generation.answer_tokens, generation.cached_tokens)
         self._begin_step(server)
 
-    def _complete(self, request: _Request, tokens: int) -> None:
+    def _complete(self, request: _Request, tokens: int, cached_tokens: int) -> None:
         planned, job, sample, estimate, scheduler = request
         job.tokens, sample.output_tokens = tokens * job.streaming, tokens
+        sample.cached_tokens, job.cached_share = cached_tokens, cached_tokens / job.prompt_tokens
         scheduler.finish(job, self.now, Outcome.COMPLETED, tokens)
         if self._predictor is not None and estimate is not None:
             self._predictor.observe(estimate, sample.model, tokens)
@@ -191,6 +221,8 @@ class Simulation:
         sample.latency_s, sample.error = self.now - sample.start_s, error
         self._unfinished -= 1
         self._advance()
+        if sample.session is not None:
+            self._next_turn(sample.session)
 
     def _tick(self) -> None:
         for server in self.servers.values() if self._clients.streaming else ():
@@ -201,6 +233,10 @@ class Simulation:
             scheduler.tick(self.now)
         for (name, sender), (_, receiver) in permutations(enumerate(self.schedulers), 2) if self.share_load else ():
             receiver.backends.set_peer_load(str(name), sender.backends.own_load(), self.now)
+        for sender, unshared in self._session_news.items():
+            for news, receiver in product(unshared, set(self.schedulers) - {sender}):
+                receiver.backends.caches.hear(news, self.now)
+            unshared.clear()
         self.at(self.now + TICK_S, self._tick)
 
     def _scrape(self, server: _Server) -> None:

@@ -56,7 +56,8 @@ def test_kendalls_tau_with_ties():
 
 
 @pytest.mark.parametrize(
-    "saved", [ROW.encode("utf-8-sig"), ROW.encode("utf-16"), gzip.compress(ROW.encode()), f"\r\n{ROW}\r\n".encode()]
+    "saved",
+    [ROW.encode("utf-8-sig"), ROW.encode("utf-16"), gzip.compress(ROW.encode(), mtime=0), f"\r\n{ROW}\r\n".encode()],
 )
 def test_files_as_people_save_them(tmp_path, saved):
     (tmp_path / "clean").write_text(ROW)

@@ -42,7 +42,9 @@ function share(value, limit) {
 const row = (cells, properties = {}) => node("tr", properties, cells.map((cell) => node("td", {}, cell)));
 
 function fill(id, columns, rows) {
-  byId(id).replaceChildren(node("tr", {}, columns.map((column) => node("th", {}, column))), ...rows);
+  // On a narrow screen the head is hidden, and each cell shows its own label.
+  for (const one of rows) [...one.cells].forEach((cell, index) => (cell.dataset.label = columns[index]));
+  byId(id).replaceChildren(node("tr", { className: "head" }, columns.map((column) => node("th", {}, column))), ...rows);
 }
 
 async function get(path) {
@@ -61,6 +63,8 @@ function drawTotals(now) {
     "tokens a second": number(rate((status) => sum(status.backends.map((one) => one.output_tokens)))),
     "open requests": now.open,
     "waiting in the queue": now.queued,
+    "sessions in the caches": sum(now.backends.map((one) => one.sessions)),
+    "turns held for cache room": now.held,
     "retried or continued": now.counters.retries + now.counters.continuations,
     "cost since start": number(sum(now.backends.map((one) => one.cost)), 4),
   };
@@ -69,13 +73,15 @@ function drawTotals(now) {
 }
 
 function drawBackends({ backends, recent }) {
-  const columns = ["backend", "state", "in flight", "KV cache", "TTFT", "per token", "link", "capacity used", "traffic", "cost"];
+  const columns = ["backend", "state", "in flight", "KV cache", "sessions", "cache hits", "TTFT", "per token", "link", "capacity used", "traffic", "cost"];
   const rows = backends.map((one) =>
     row([
       [...named(one.name), node("small", {}, [one.tier, ...one.models.slice(0, 3)].join(" · "))],
       node("span", { className: one.available ? "good" : "bad" }, one.problem ? `${one.state}: ${one.problem}` : one.state),
       `${one.in_flight}${one.other_load ? ` + ${number(one.other_load)}` : ""}${one.seats ? ` of ${one.seats}` : ""}`,
       share(one.kv_usage),
+      one.sessions,
+      share(one.cache_hits),
       millis(one.ttft_s),
       millis(one.token_s),
       millis(one.link_delay_s),
@@ -166,7 +172,7 @@ async function drawWhy(shown) {
   byId("why").dataset.number = shown;
   const reading = decision.candidates.length ? "Costs are in seconds; the lowest total wins." : "It was not priced.";
   byId("why-caption").textContent = `Request ${decision.request_id}, class ${decision.class}. ${reading}`;
-  const terms = ["total", ...(decision.candidates[0]?.terms ?? [])];
+  const terms = ["total", ...(decision.candidates[0]?.terms ?? []).filter((term) => decision.candidates.some((one) => one[term]))];
   const rows = decision.candidates.map((one) =>
     row(
       [[...named(one.backend), node("small", {}, one.barred)], ...terms.map((term) => number(one.barred === "unavailable" ? null : one[term], 2))],
@@ -174,6 +180,12 @@ async function drawWhy(shown) {
     ),
   );
   fill("why", ["candidate", ...terms], rows);
+}
+
+function drawHeld({ held_turns: turns }) {
+  byId("holding").hidden = !turns.length;
+  const rows = turns.slice(0, 8).map((one) => row([one.key ?? "anyone", one.turn, one.prompt_tokens, `${one.held_s} of at most ${one.at_most_s} s`]));
+  fill("held", ["key", "turn of its session", "prompt tokens", "held for"], rows);
 }
 
 function drawUsage({ usage, quotas }) {
@@ -193,6 +205,7 @@ async function refresh() {
     Object.assign(byId("connection"), { textContent: "live", className: "good" });
     drawTotals(now);
     drawBackends(now);
+    drawHeld(now);
     drawLoad(now);
     drawScatter("lengths", now.recent, "predicted_tokens", "output_tokens");
     drawScatter("latencies", now.recent, "predicted_latency_s", "latency_s");

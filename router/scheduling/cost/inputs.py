@@ -31,6 +31,12 @@ class RequestFeatures(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     ttft_target_s: N
     """For the time to its first token (TTFT)."""
     token_target_s: N
+    has_history: N
+    """1 if it continues a session. Otherwise 0."""
+    coming_turns: N
+    """How many more turns of its session will probably follow it to the same backend."""
+    may_be_held: N
+    """1 if it should wait rather than push other sessions out of a cache. Otherwise 0."""
 
 
 class CandidateFeatures(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
@@ -43,6 +49,8 @@ class CandidateFeatures(Struct, Generic[N], frozen=True, kw_only=True, gc=False)
     cached_tokens: N
     """Of the prompt, in the backend's prefix cache."""
     quality: N
+    kept_tokens: N
+    """What its session already has in the backend's working set."""
 
 
 class BackendSnapshot(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
@@ -56,6 +64,8 @@ class BackendSnapshot(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     """For each prompt token that is not cached."""
     cache_saving_s: N
     """What a cached token saves of that."""
+    attention_s: N
+    """For each pair of a prompt token that is not cached and a token before it."""
     fixed_step_s: N
     """A decoding step with an empty batch."""
     sequence_s: N
@@ -80,6 +90,11 @@ class BackendSnapshot(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     free_seats: N
     """How many more requests it can run at once."""
     free_kv_tokens: N
+    spare_cache_tokens: N
+    """The KV memory that neither running requests nor the histories of paused sessions need."""
+    session_tokens: N
+    """The histories in its working set, which show its load over the next minutes."""
+    sessions: N
     kv_scale: N
     """The KV tokens that it holds for each one that the router counts. Shared prefixes lower it."""
     seat_share: N

@@ -28,10 +28,16 @@ class Prediction(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     """Its part of the backend's capacity: that work, and its share of the steps of a full batch."""
     kv_tokens: N
     """The KV memory that it needs."""
+    evicted_tokens: N
+    """Of other sessions' histories, pushed out of the cache to make room for it."""
 
     def is_full(self) -> Any:
-        """Whether the backend lacks a seat or KV memory for it: a bool, or an array of them."""
-        return (self.backend.free_seats < 1) | (self.backend.free_kv_tokens < self.kv_tokens)
+        """Whether the backend lacks a seat, KV memory or room in its working set: a bool, or an array of them."""
+        return (self.backend.free_seats < 1) | (self.backend.free_kv_tokens < self.kv_tokens) | self.is_held_off()
+
+    def is_held_off(self) -> Any:
+        """Whether it must wait for room in the working set. That comes only as sessions end, so it is a long wait."""
+        return self.evicted_tokens * self.request.may_be_held > 0
 
 
 def predict(
@@ -41,8 +47,9 @@ def predict(
     settings: SchedulerSettings,
 ) -> Prediction[N]:
     prompt, sequences, answer = request.prompt_tokens, request.sequences, candidate.answer_tokens
-    cache_saving_s = candidate.cached_tokens * backend.cache_saving_s
-    prefill_s = prompt * backend.prefill_s - cache_saving_s
+    cached = candidate.cached_tokens
+    cache_saving_s = cached * (backend.cache_saving_s + backend.attention_s * cached * 0.5)
+    prefill_s = prompt * (backend.prefill_s + backend.attention_s * prompt * 0.5) - cache_saving_s
     idle_ttft_s = backend.overhead_s + request.request_bytes * backend.byte_s + prefill_s
     ttft_s = idle_ttft_s + backend.prefill_backlog_s + backend.overdue_s + backend.step_s
 
@@ -54,6 +61,8 @@ def predict(
     # A full batch is limited by seats or by KV memory, so a request's share is the larger of the two.
     seat_share = sequences * backend.seat_share
     share = seat_share + excess((prompt + sequences * answer * 0.5) * backend.kv_token_share, seat_share)
+    kv_tokens = prompt * backend.kv_scale + sequences * candidate.long_answer_tokens * 0.5
+    added_tokens = kv_tokens - candidate.kept_tokens * backend.kv_scale
     return Prediction(
         request=request,
         candidate=candidate,
@@ -66,5 +75,6 @@ def predict(
         cache_saving_s=cache_saving_s,
         work_s=work_s,
         capacity_s=work_s + answer * backend.fixed_step_s * share,
-        kv_tokens=prompt * backend.kv_scale + sequences * candidate.long_answer_tokens * 0.5,
+        kv_tokens=kv_tokens,
+        evicted_tokens=excess(added_tokens, backend.spare_cache_tokens),
     )

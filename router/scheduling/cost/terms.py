@@ -9,6 +9,13 @@ from router.scheduling.cost.prediction import Prediction
 
 # A second beyond a target costs this many ordinary ones.
 _MISSED_TARGET_WEIGHT = 10.0
+# A history that is evicted is computed again, and then evicts another. So it counts this many times.
+_EVICTION_WEIGHT = 2.0
+# About the share of the time that a session in a working set is running and not paused.
+_RUNNING_SHARE = 0.7
+# A move pays for its prefill at once, for a gain that fades as other sessions move too. So that prefill counts this
+# many times more. Without it, sessions chase each other round the pool, and the mean TTFT nearly doubles.
+_MOVE_WEIGHT = 9.0
 
 
 def delay(p: Prediction[N]) -> N:
@@ -26,6 +33,23 @@ def congestion(p: Prediction[N]) -> N:
 def cache(p: Prediction[N]) -> N:
     """The prefill that a cached prefix spares it and the others. Never positive."""
     return -p.cache_saving_s * (p.request.delay_weight + p.settings.congestion_weight * p.backend.slowed_weight)
+
+
+def eviction(p: Prediction[N]) -> N:
+    """Computing again the histories that it would push out of the cache."""
+    others = 1 + p.settings.congestion_weight * p.backend.slowed_weight
+    return _EVICTION_WEIGHT * (p.backend.sessions > 0) * p.evicted_tokens * p.backend.prefill_s * others
+
+
+def session(p: Prediction[N]) -> N:
+    """Its session's coming turns among the other sessions there, less the worth of staying where its history is."""
+    backend, request, kept = p.backend, p.request, p.candidate.kept_tokens
+    own_s = backend.sequence_s + backend.context_s * request.prompt_tokens
+    others = backend.sessions - (kept > 0)
+    others_s = backend.sequence_s * others + backend.context_s * (backend.session_tokens - kept)
+    step_s = backend.fixed_step_s + own_s + _RUNNING_SHARE * (others_s + p.settings.congestion_weight * others * own_s)
+    coming_s = request.coming_turns * p.candidate.answer_tokens * step_s
+    return request.delay_weight * (coming_s - _MOVE_WEIGHT * request.has_history * p.cache_saving_s)
 
 
 def quality(p: Prediction[N]) -> N:
@@ -49,7 +73,7 @@ def exploration(p: Prediction[N]) -> N:
     return -p.request.delay_weight * (p.backend.exploration_bonus_s + p.backend.on_trial * p.latency_s)
 
 
-TERMS = delay, congestion, cache, quality, price, budget, exploration
+TERMS = delay, congestion, cache, eviction, session, quality, price, budget, exploration
 
 
 def total_cost(p: Prediction[N]) -> N:

@@ -1,12 +1,13 @@
 """One backend's batching latency model, fitted as it serves.
 
-Any stretch of a request's life lasts a sum of six terms, each a coefficient times something that the router
+Any stretch of a request's life lasts a sum of eight terms, each a coefficient times something that the router
 can count (`WorkCounts`). A first token, a stretch of decoding and a whole unstreamed answer are therefore all
 rows of one regression. A Kalman filter solves it, because the coefficients drift: most of all together, as
 when a hot GPU lowers its clock.
 """
 
 from collections.abc import Sequence
+from math import exp
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ class LatencyCoefficients(NamedTuple):
     context_s: float
     prefill_s: float
     cached_s: float
+    attention_s: float
+    experts_s: float
 
 
 class WorkCounts(NamedTuple):
@@ -35,11 +38,24 @@ class WorkCounts(NamedTuple):
     prefill_tokens: float = 0.0
     cached_tokens: float = 0.0
     """Prompt tokens that the prefix index expects in the cache. Their fitted price shows if it is right."""
+    attention_pairs: float = 0.0
+    """Of a prompt token that was computed and a token before it. They outweigh all else at long context."""
+    expert_steps: float = 0.0
+    """Steps, each weighted by `experts_read`."""
 
 
-_FIRST_GUESS = LatencyCoefficients(0.01, 0.018, 2e-4, 1.5e-7, 1.2e-4, 1e-5)
+def experts_read(batch: float) -> float:
+    """The share of its experts' weights that a mixture of experts reads in a step, if a token uses one in sixteen.
+
+    So its steps lengthen quickly with a small batch, and hardly with a large one. A dense model's price for this is 0.
+    """
+    return 1 - exp(-batch / 16)
+
+
+_FIRST_GUESS = LatencyCoefficients(0.01, 0.018, 2e-4, 1.5e-7, 1.2e-4, 1e-5, 2e-9, 2e-4)
 # How far off each first guess may be, alone and all together, as a multiple of it.
-_DOUBT = np.array([2.0, 0.7, 1.5, 1.5, 1.5, 4.0])
+_DOUBT = np.array([2.0, 0.7, 1.5, 1.5, 1.5, 4.0, 1.5, 30.0])
+_DECODING = [LatencyCoefficients._fields.index(name) for name in ("step_s", "sequence_s", "context_s", "experts_s")]
 _COMMON_DOUBT = 1.0
 # Drift per square root of a second, likewise.
 _DRIFT = 0.004
@@ -144,7 +160,7 @@ class LatencyModel:
             doubt = np.outer(self._mean, self._mean) + 0.05 * doubt
         else:
             # Slow first tokens say little about decoding.
-            doubt[1:4] *= 0.01
+            doubt[_DECODING] *= 0.01
         self._covariance += doubt * (error**2 / max(float(row @ doubt @ row), 1e-30))
 
     def _keep_positive(self) -> None:

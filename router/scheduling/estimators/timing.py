@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import astuple
 
-from router.scheduling.estimators.latency import LatencyModel, WorkCounts
+from router.scheduling.estimators.latency import LatencyModel, WorkCounts, experts_read
 from router.scheduling.estimators.link import Link
 from router.scheduling.jobs import LoadReport
 from router.scheduling.running_job import Odometer, RunningJob
@@ -44,6 +44,8 @@ def _work_between(start: Odometer, end: Odometer, steps: float, requests: float 
         context_steps=(end.context_seconds - start.context_seconds) * steps_per_s,
         prefill_tokens=end.prefill_tokens - start.prefill_tokens,
         cached_tokens=end.cached_tokens - start.cached_tokens,
+        attention_pairs=end.attention_pairs - start.attention_pairs,
+        expert_steps=(end.expert_seconds - start.expert_seconds) * steps_per_s,
     )
 
 
@@ -58,19 +60,21 @@ class Timing:
         """Both are recent means, for people."""
         self._rows_left = _REQUEST_ROWS_PER_TICK
         self._at = now
-        self._sequences = self._kv_tokens = 0.0
-        self._sequence_seconds = self._context_seconds = 0.0
-        self._prefill_tokens = self._cached_tokens = 0.0
+        self._sequences = self._kv_tokens = self._experts = 0.0
+        self._sequence_seconds = self._context_seconds = self._expert_seconds = 0.0
+        self._prefill_tokens = self._cached_tokens = self._attention_pairs = 0.0
 
     def set_load(self, sequences: float, kv_tokens: float, now: float) -> None:
         elapsed_s, self._at = now - self._at, now
         self._sequence_seconds += self._sequences * elapsed_s
         self._context_seconds += self._kv_tokens * elapsed_s
-        self._sequences, self._kv_tokens = sequences, kv_tokens
+        self._expert_seconds += self._experts * elapsed_s
+        self._sequences, self._kv_tokens, self._experts = sequences, kv_tokens, experts_read(sequences)
 
     def count_prefill(self, running: RunningJob) -> None:
         self._prefill_tokens += running.job.prompt_tokens - running.features.cached_tokens
         self._cached_tokens += running.features.cached_tokens
+        self._attention_pairs += running.attention_pairs
 
     def read(self, now: float) -> Odometer:
         elapsed_s = now - self._at
@@ -80,6 +84,8 @@ class Timing:
             context_seconds=self._context_seconds + self._kv_tokens * elapsed_s,
             prefill_tokens=self._prefill_tokens,
             cached_tokens=self._cached_tokens,
+            attention_pairs=self._attention_pairs,
+            expert_seconds=self._expert_seconds + self._experts * elapsed_s,
         )
 
     def tick(self) -> None:
@@ -159,6 +165,7 @@ class Timing:
             steps=steps,
             sequence_steps=steps * self._sequences,
             context_steps=steps * self._kv_tokens,
+            expert_steps=steps * self._experts,
             prefill_tokens=prefill_s / self.model.coefficients.prefill_s,
         )
         self.model.fit(work, seconds, _COUNTER_NOISE + 0.5 / steps, now, prefill_s)

@@ -4,8 +4,10 @@ from itertools import islice
 from math import exp, inf
 
 from router.scheduling.cost.inputs import UNLIMITED, BackendSnapshot, CandidateFeatures
+from router.scheduling.estimators.cache_reach import CacheReach
 from router.scheduling.estimators.concurrency import Seats
 from router.scheduling.estimators.exploration import Exploration
+from router.scheduling.estimators.latency import experts_read
 from router.scheduling.estimators.slow_start import SlowStart
 from router.scheduling.estimators.timing import Timing
 from router.scheduling.jobs import BackendView, Job, LoadReport, Outcome, PeerLoad
@@ -14,6 +16,7 @@ from router.scheduling.settings import BackendSpec
 from router.scheduling.state.budget import Budget
 from router.scheduling.state.external import ExternalLoad
 from router.scheduling.state.running import RunningJobs
+from router.scheduling.state.working_set import WorkingSet
 
 _RECENT_S = 10.0
 # For budgets, until a backend has been seen full.
@@ -42,6 +45,8 @@ class BackendState:
         self.available = False
         self.running = RunningJobs()
         self.external = ExternalLoad()
+        self.working_set = WorkingSet()
+        self.cache_reach = CacheReach()
         self.budget = Budget()
         self.timing = Timing(now)
         self.seats = Seats()
@@ -145,6 +150,12 @@ class BackendState:
         prefill_s = (running.job.prompt_tokens - features.cached_tokens) * self.timing.model.coefficients.prefill_s
         self.budget.charge(max(running.capacity_s - prefill_s, 0.0) * (tokens / features.answer_tokens - 1))
 
+    @property
+    def cache_tokens(self) -> float:
+        """What its prefix cache holds, in tokens as the router counts them."""
+        reported = self.external.kv_capacity_tokens or UNLIMITED
+        return max(reported / self.external.kv_scale, self.cache_reach.tokens or 0.0)
+
     # Its metrics, and the passing of time
 
     def report(self, report: LoadReport, now: float) -> None:
@@ -190,9 +201,12 @@ class BackendState:
 
     def _update_averages(self, elapsed_s: float, now: float) -> None:
         before, self._ticked = self._ticked, self.timing.read(now)
-        prefill_s = (self._ticked.prefill_tokens - before.prefill_tokens) * self.timing.model.coefficients.prefill_s
+        speed = self.timing.model.coefficients
+        prefill_s = (self._ticked.prefill_tokens - before.prefill_tokens) * speed.prefill_s
+        prefill_s += (self._ticked.attention_pairs - before.attention_pairs) * speed.attention_s
         step, weight = 1 - exp(-elapsed_s / _RECENT_S), self.running.delay_weight + self.external.sequences
         self._recent_prefill_share += step * (prefill_s / elapsed_s - self._recent_prefill_share)
+        self.working_set.tick(elapsed_s)
         self._recent_delay_weight += step * (weight - self._recent_delay_weight)
 
     # What others are shown
@@ -206,6 +220,7 @@ class BackendState:
         running, external, speed = self.running, self.external, self.timing.model.coefficients
         sequences, seats, (batch, batch_kv_tokens) = self.sequences, self.known_seats, self._batch()
         step_s = speed.step_s + speed.sequence_s * batch + speed.context_s * batch_kv_tokens
+        step_s += speed.experts_s * experts_read(batch)
         slowdown = 1 / (1 - min(self._recent_prefill_share, _MOST_PREFILL_SHARE))
         counted = running.sequences + external.peers.sequences
         answer_tokens = (running.answer_tokens + external.peers.answer_tokens) / counted if counted else 100.0
@@ -218,18 +233,23 @@ class BackendState:
             byte_s=self.timing.link.byte_s,
             prefill_s=speed.prefill_s,
             cache_saving_s=max(speed.prefill_s - speed.cached_s, 0.0),
+            attention_s=speed.attention_s,
             fixed_step_s=speed.step_s,
-            sequence_s=speed.sequence_s,
+            sequence_s=speed.sequence_s + speed.experts_s * (experts_read(batch + 1) - experts_read(batch)),
             context_s=speed.context_s,
             in_flight=sequences,
             step_s=step_s,
             prefill_slowdown=slowdown,
-            prefill_backlog_s=(running.prefill_tokens + external.peers.prefill_tokens) * speed.prefill_s,
+            prefill_backlog_s=(running.prefill_tokens + external.peers.prefill_tokens) * speed.prefill_s
+            + running.attention_pairs * speed.attention_s,
             overdue_s=self._overdue_s(now),
             slowed_weight=self._slowed_weight(step_s * slowdown / speed.step_s),
             free_seats=min(free_seats, 0) if self._reserved else free_seats,
             # An empty backend takes anything that fits its context.
             free_kv_tokens=_KV_FILL * kv_capacity - kv_held if sequences else UNLIMITED,
+            spare_cache_tokens=self._spare_cache_tokens(),
+            session_tokens=self.working_set.tokens,
+            sessions=len(self.working_set.members),
             kv_scale=external.kv_scale,
             seat_share=1 / (seats or max(self.seats.peak, _ASSUMED_SEATS)),
             kv_token_share=external.kv_scale / kv_capacity,
@@ -239,6 +259,13 @@ class BackendState:
             exploration_bonus_s=self.exploration.bonus_s,
             on_trial=float(not running.jobs and self.exploration.on_trial(self.timing.model.samples)),
         )
+
+    def _spare_cache_tokens(self) -> float:
+        """An idle backend holds nothing back: computing a history again then costs nobody any time."""
+        if not self.sequences:
+            return UNLIMITED
+        running_tokens = self.running.kv_tokens + self.external.kv_tokens
+        return self.working_set.spare_tokens(self.cache_tokens, running_tokens) * self.external.kv_scale
 
     def _room(self, release_s: float, now: float) -> tuple[float, float]:
         """Its free seats, and the mean time until the next comes free. One of its requests ends every `release_s`."""
@@ -291,4 +318,7 @@ class BackendState:
             used_s=self.budget.own_used_s,
             budget_debt_s=self.budget.debt_s,
             placed_total=self.exploration.requests,
+            sessions=len(self.working_set.members),
+            session_tokens=self.working_set.tokens,
+            cache_hits=self.cache_reach.hits,
         )

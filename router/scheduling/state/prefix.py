@@ -1,11 +1,18 @@
 """Which backends probably still hold the start of a prompt in their prefix cache."""
 
+from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import accumulate
+from math import inf
 from zlib import crc32
 
 _FIRST_BLOCK_BYTES = 256
 _LAST_BYTE = 1 << 20
+# A turn adds an answer and the outputs of its tool calls, seldom more messages than this.
+_LATEST_MESSAGES = 32
+# A shorter history costs next to nothing to compute again.
+_LEAST_HISTORY_BYTES = 2048
 
 
 def _block_ends() -> list[int]:
@@ -20,15 +27,20 @@ _ENDS = _block_ends()
 _BLOCKS = [slice(start, end) for start, end in zip([0, *_ENDS], _ENDS[:-1], strict=False)]
 
 
-def prefix_keys(prompt: bytes, salt: bytes = b"") -> tuple[int, ...]:
-    """One key per whole block, standing for all the bytes up to that block's end."""
-    view, size, key, keys = memoryview(prompt), len(prompt), crc32(salt), []
-    for block in _BLOCKS:
-        if block.stop > size:
-            break
-        key = crc32(view[block], key)
-        keys.append(key)
-    return tuple(keys)
+def prompt_keys(messages: Sequence[bytes], salt: bytes = b"") -> tuple[list[int], list[tuple[int, float]]]:
+    """Keys that each stand for all the bytes up to some point of a prompt.
+
+    The first are for the prefix index, one per whole block. The second are for telling sessions, one for the end of
+    each of the latest messages, with the share of the prompt that lies before it.
+    """
+    prompt = memoryview(b"".join(messages))
+    cuts = _ENDS[: bisect_right(_ENDS, len(prompt), hi=len(_BLOCKS))]
+    ends = list(accumulate(map(len, messages)))[-_LATEST_MESSAGES:] if len(prompt) >= _LEAST_HISTORY_BYTES else []
+    key, start, key_at = crc32(salt), 0, {}
+    for end in sorted(cuts + ends):
+        key_at[end] = key = crc32(prompt[start:end], key)
+        start = end
+    return [key_at[end] for end in cuts], [(end << 32 | key_at[end], end / len(prompt)) for end in ends]
 
 
 def _prompt_bytes(keys: Sequence[int]) -> float:
@@ -40,7 +52,8 @@ class PrefixIndex:
 
     def __init__(self) -> None:
         self._holders: dict[int, int] = {}
-        self._blocks: dict[int, OrderedDict[int, int]] = {}
+        self._blocks: dict[int, OrderedDict[int, tuple[int, float]]] = {}
+        """For each backend: each block's tokens and when it was last used, the oldest first."""
         self._tokens: dict[int, int] = {}
 
     def __len__(self) -> int:
@@ -61,7 +74,7 @@ class PrefixIndex:
             matches.append((holders, _ENDS[depth - 1] / _prompt_bytes(keys)))
         return matches
 
-    def add(self, bit: int, keys: Sequence[int], tokens: int, most_tokens: float, most_blocks: int) -> None:
+    def add(self, bit: int, keys: Sequence[int], tokens: int, most_tokens: float, most_blocks: int, now: float) -> None:
         if bit not in self._blocks:
             self._blocks[bit], self._tokens[bit] = OrderedDict(), 0
         blocks, held, holders = self._blocks[bit], self._tokens[bit], self._holders
@@ -69,21 +82,26 @@ class PrefixIndex:
         # The deepest block goes in first and so leaves first, as in vLLM: a prefix outlives its endings.
         for depth in range(len(keys) - 1, -1, -1):
             key = keys[depth]
-            if key in blocks:
-                blocks.move_to_end(key)
+            if known := blocks.pop(key, None):
+                blocks[key] = known[0], now
             else:
-                blocks[key] = size = int((_ENDS[depth] - _BLOCKS[depth].start) * per_byte)
-                held += size
+                size = int((_ENDS[depth] - _BLOCKS[depth].start) * per_byte)
+                blocks[key], held = (size, now), held + size
                 holders[key] = holders.get(key, 0) | bit
         while blocks and (held > most_tokens or len(blocks) > most_blocks):
-            key, size = blocks.popitem(last=False)
+            key, (size, _) = blocks.popitem(last=False)
             held -= size
             self._release(key, bit)
         self._tokens[bit] = held
 
-    def forget(self, bit: int) -> None:
-        self._tokens.pop(bit, None)
-        for key in self._blocks.pop(bit, ()):
+    def tokens(self, bit: int) -> int:
+        return self._tokens.get(bit, 0)
+
+    def forget(self, bit: int, used_before: float = inf) -> None:
+        blocks = self._blocks.get(bit)
+        while blocks and next(iter(blocks.values()))[1] < used_before:
+            key, (size, _) = blocks.popitem(last=False)
+            self._tokens[bit] -= size
             self._release(key, bit)
 
     def _release(self, key: int, bit: int) -> None:

@@ -21,7 +21,8 @@ class RunningJobs:
         self.answer_tokens = 0.0
         """As predicted."""
         self.prefill_tokens = 0.0
-        """Still to be read."""
+        self.attention_pairs = 0.0
+        """Both of what is still to be read."""
         self.steps = 0.0
         """The engine's steps as the model estimates them: the only progress that unstreamed answers show."""
 
@@ -34,14 +35,16 @@ class RunningJobs:
         self.jobs[job] = self.prefilling[job] = running
         running.kv_tokens = job.prompt_tokens
         self.prefill_tokens += job.prompt_tokens - running.features.cached_tokens
+        self.attention_pairs += running.attention_pairs
         self._count(running, 1)
 
     def start_decoding(self, running: RunningJob) -> None:
         del self.prefilling[running.job]
         running.started_at_step = self.steps
         self.prefill_tokens -= running.job.prompt_tokens - running.features.cached_tokens
+        self.attention_pairs -= running.attention_pairs
         if not self.prefilling:
-            self.prefill_tokens = 0.0
+            self.prefill_tokens = self.attention_pairs = 0.0
 
     def update_progress(self, running: RunningJob) -> None:
         job = running.job

@@ -22,24 +22,27 @@ class Learned(msgspec.Struct):
     seats: Annotated[int, msgspec.Meta(ge=1)] | None = None
     debt_s: Annotated[float, msgspec.Meta(ge=0, lt=1e9)] = 0.0
     peak: Annotated[int, msgspec.Meta(ge=0, lt=1 << 30)] = 0
-    """The most requests that it was seen to run. Files of release 0.1 lack it."""
+    """The most requests that it was seen to run. Files of release 0.1 lack it, and the next."""
+    later_speeds: tuple[_Seconds, _Seconds] | None = None
+    """The coefficients for attention and for experts."""
 
     @classmethod
     def of(cls, backend: BackendState) -> "Learned":
-        model = backend.timing.model
-        return cls(model.coefficients, model.samples, backend.seats.known, backend.budget.debt_s, backend.seats.peak)
+        model, seats = backend.timing.model, backend.seats
+        speeds = model.coefficients
+        return cls(speeds[:6], model.samples, seats.known, backend.budget.debt_s, seats.peak, speeds[6:])
 
     def restore(self, backend: BackendState) -> None:
-        backend.timing.model.start_from(self.speeds, _DOUBT)
-        backend.timing.model.samples = self.samples
+        model = backend.timing.model
+        model.start_from((*self.speeds, *(self.later_speeds or model.coefficients[6:])), _DOUBT)
+        model.samples = self.samples
         backend.seats.known = self.seats
         backend.budget.queue.debt_s = self.debt_s
         backend.seats.peak = max(backend.seats.peak, self.peak)
 
 
 def encode(learned: dict[str, Learned]) -> dict[str, Any]:
-    backends = {name: msgspec.structs.asdict(one) | {"speeds": list(one.speeds)} for name, one in learned.items()}
-    return {"version": _VERSION, "backends": backends}
+    return {"version": _VERSION, "backends": msgspec.json.decode(msgspec.json.encode(learned))}
 
 
 def decode(state: dict[str, Any]) -> dict[str, Learned]:

@@ -1,4 +1,4 @@
-"""The open-loop load generator: each request leaves at its planned time, whatever became of the others."""
+"""The load generator. In an open loop, each request leaves at its planned time, whatever became of the others."""
 
 import asyncio
 import time
@@ -15,6 +15,7 @@ from router.http.events import EventSplitter, data_of
 from router.protocols.chat import ChatReader
 from router.protocols.replies import EventKind
 from router.tools.bench.results import Sample
+from router.tools.bench.sessions import ClosedLoop
 from router.tools.bench.workload import Planned
 
 
@@ -29,6 +30,8 @@ class Target(NamedTuple):
     max_tokens: int | None = None
     stream: bool = True
     timeout_s: float = 600.0
+    session_header: str | None = None
+    """The header in which each session gives its name."""
 
     def origin(self) -> Origin:
         headers = {"authorization": self.api_key and f"Bearer {self.api_key}", "x-argus-class": self.service_class}
@@ -40,11 +43,11 @@ class Target(NamedTuple):
 
     def body(self, planned: Planned) -> bytes:
         fields: dict[str, Any] = {"model": self.model} if self.model else {}
-        fields["messages"] = planned.messages
+        fields |= {**planned.fields, "messages": planned.messages}
         if planned.forced_tokens:
             fields |= {"max_tokens": min(planned.forced_tokens, self.max_tokens or 2**31), "ignore_eos": True}
         elif self.max_tokens:
-            fields["max_tokens"] = self.max_tokens
+            fields["max_tokens"] = min(self.max_tokens, fields.get("max_tokens") or self.max_tokens)
         if self.stream:
             fields |= {"stream": True, "stream_options": {"include_usage": True}}
         return msgspec.json.encode(fields)
@@ -108,6 +111,7 @@ class Listening:
         self.sample.latency_s = time.monotonic() - self._due
         self.sample.prompt_tokens = self.reader.usage.prompt_tokens or 0
         self.sample.output_tokens = self.reader.usage.output_tokens or self.reader.events
+        self.sample.cached_tokens = self.reader.usage.cached_tokens
         self._done(self)
 
 
@@ -122,17 +126,24 @@ async def choose_model(origin: Origin, url: str) -> str:
     return "auto" if "auto" in names else names[0]
 
 
-async def generate(target: Target, plan: Sequence[Planned], advance: Callable[[], None] = lambda: None) -> list[Sample]:
-    origin = target.origin()
-    if target.model is None:
-        target = target._replace(model=await choose_model(origin, target.url))
-    began = time.monotonic()
+class _Sender:
+    """Sends requests to one target, and keeps the clock of the run."""
 
-    async def send(planned: Planned) -> Sample:
-        due, over = began + planned.start_s, asyncio.Event()
-        sample = Sample(planned.start_s, late_s=max(time.monotonic() - due, 0.0))
-        listening = Listening(sample, due, lambda _: over.set())
-        call = origin.request(b"POST", b"/v1/chat/completions", b"", target.body(planned), listening)
+    def __init__(self, target: Target, origin: Origin, advance: Callable[[], None]) -> None:
+        self._target, self._origin, self._advance = target, origin, advance
+        self._began = time.monotonic()
+
+    @property
+    def now_s(self) -> float:
+        return time.monotonic() - self._began
+
+    async def send(self, planned: Planned, start_s: float, session: int | None = None) -> Sample:
+        target, over = self._target, asyncio.Event()
+        sample = Sample(start_s, late_s=max(self.now_s - start_s, 0.0), session=session)
+        listening = Listening(sample, self._began + start_s, lambda _: over.set())
+        name = target.session_header
+        headers = f"{name}: session-{session}\r\n".encode() if name and session is not None else b""
+        call = self._origin.request(b"POST", b"/v1/chat/completions", headers, target.body(planned), listening)
         try:
             async with asyncio.timeout(target.timeout_s):
                 await over.wait()
@@ -142,14 +153,40 @@ async def generate(target: Target, plan: Sequence[Planned], advance: Callable[[]
             call.cancel()
         if (answer := planned.answers.get(sample.model)) is not None:
             sample.quality = answer.quality
-        advance()
+        self._advance()
         return sample
 
-    async with asyncio.TaskGroup() as group:
-        tasks = []
-        for planned in plan:
-            if (wait_s := began + planned.start_s - time.monotonic()) > 0:
-                await asyncio.sleep(wait_s)
-            tasks.append(group.create_task(send(planned)))
-    origin.close()
-    return [task.result() for task in tasks]
+    async def open_loop(self, plan: Sequence[Planned]) -> list[Sample]:
+        async with asyncio.TaskGroup() as group:
+            tasks = []
+            for planned in plan:
+                if (wait_s := planned.start_s - self.now_s) > 0:
+                    await asyncio.sleep(wait_s)
+                tasks.append(group.create_task(self.send(planned, planned.start_s)))
+        return [task.result() for task in tasks]
+
+    async def closed_loop(self, loop: ClosedLoop) -> list[Sample]:
+        sessions, samples = enumerate(loop.sessions), list[Sample]()
+
+        async def agent() -> None:
+            for number, turns in sessions:
+                for planned in turns:
+                    start_s = self.now_s + planned.start_s
+                    await asyncio.sleep(planned.start_s)
+                    samples.append(await self.send(planned, start_s, number))
+
+        await asyncio.gather(*(agent() for _ in range(loop.agents)))
+        return samples
+
+
+async def generate(
+    target: Target, plan: Sequence[Planned] | ClosedLoop, advance: Callable[[], None] = lambda: None
+) -> list[Sample]:
+    origin = target.origin()
+    if target.model is None:
+        target = target._replace(model=await choose_model(origin, target.url))
+    sender = _Sender(target, origin, advance)
+    try:
+        return await (sender.closed_loop(plan) if isinstance(plan, ClosedLoop) else sender.open_loop(plan))
+    finally:
+        origin.close()

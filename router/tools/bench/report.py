@@ -15,7 +15,11 @@ _MEASURES = {"latency_s": "latency, s", "ttft_s": "TTFT, s", "token_s": "time pe
 _STYLE = (
     "body{font:15px system-ui;margin:2em auto;max-width:70em;padding:0 1em}svg{width:100%;height:auto}"
     "table{border-collapse:collapse}td,th{padding:.25em 1em;text-align:right;border-bottom:1px solid #ddd}"
-    "td:first-child,th:first-child{text-align:left}"
+    "td:first-child,th:first-child{text-align:left}div{overflow-x:auto}"
+)
+_TERMS = (
+    "<p>TTFT is the time to the first token. p99 is the time that 99% of requests stayed under. Goodput counts the "
+    "requests that met both targets. Lateness is how far behind its plan the load generator sent them.</p>"
 )
 
 
@@ -39,6 +43,10 @@ def tables(runs: Sequence[Run]) -> list[Table]:
     rows.append(["errors", *(sum(summary["errors"].values()) for summary in summaries)])
     for measure, name in _MEASURES.items():
         rows += [[f"{name}: {k}", *(s[measure][k] for s in summaries)] for k in ("mean", "p50", "p90", "p99")]
+    if all("task_s" in summary for summary in summaries):
+        rows.append(["turns a second, with every agent busy", *(summary["turns_per_s"] for summary in summaries)])
+        rows += [[f"task time, s: {key}", *(s["task_s"][key] for s in summaries)] for key in ("mean", "p95")]
+    rows.append(["share of prompt tokens cached", *(summary["cache_hits"] for summary in summaries)])
     for key in "requests_per_s", "tokens_per_s", "goodput_per_s", "quality", "cost":
         rows.append([key.replace("_per_s", " a second"), *(summary[key] for summary in summaries)])
     rows.append(
@@ -75,14 +83,26 @@ def _plots(runs: Sequence[Run]) -> str:
     return "<svg" + image.getvalue().partition("<svg")[2]
 
 
+def _about(runs: Sequence[Run]) -> Table:
+    rows = [
+        [run.label, run.date or None, ", ".join(sorted({s.model for s in run.succeeded})), run.workload or None]
+        for run in runs
+    ]
+    return Table(["run", "date", "models", "workload"], rows, "What was run")
+
+
 def _html(table: Table) -> str:
     def row(tag: str, values: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in values) + "</tr>"
 
     body = "".join(row("td", values) for values in table.rows)
-    return f"<h2>{table.title}</h2><table>{row('th', table.columns)}{body}</table>"
+    return f"<h2>{table.title}</h2><div><table>{row('th', table.columns)}{body}</table></div>"
 
 
 def write_report(runs: Sequence[Run], path: Path) -> None:
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Argus load test</title><style>{_STYLE}</style>'
-    write_atomically(path, f"{head}<h1>Load test</h1>{_plots(runs)}{''.join(map(_html, tables(runs)))}".encode())
+    head = '<!doctype html><html lang="en"><meta charset="utf-8"><title>Argus load test</title>'
+    head += f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style>'
+    summary, *rest = map(_html, tables(runs))
+    write_atomically(
+        path, f"{head}<h1>Load test</h1>{summary}{_html(_about(runs))}{_plots(runs)}{''.join(rest)}{_TERMS}".encode()
+    )

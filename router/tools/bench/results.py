@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from math import inf
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -28,6 +29,8 @@ class Sample(msgspec.Struct, omit_defaults=True):
     model: str = ""
     quality: float | None = None
     error: str = ""
+    cached_tokens: int | None = None
+    session: int | None = None
 
     @property
     def token_s(self) -> float | None:
@@ -51,6 +54,9 @@ class Run(msgspec.Struct):
     targets: Targets = msgspec.field(default_factory=Targets)
     prices: dict[str, float] = {}
     """Per million tokens, by backend or model."""
+    date: str = ""
+    workload: str = ""
+    """In words."""
 
     @property
     def succeeded(self) -> list[Sample]:
@@ -78,6 +84,8 @@ class Run(msgspec.Struct):
             "requests_per_s": len(good) / seconds,
             "tokens_per_s": sum(sample.output_tokens for sample in good) / seconds,
             "goodput_per_s": sum(on_target) / seconds,
+            "cache_hits": _cache_hits(good),
+            **_session_figures(self.samples),
             **_worth(good, self.prices),
             "backends": {name: self._share(name, good) for name in names},
         }
@@ -92,6 +100,32 @@ def _spread(values: Sequence[float]) -> dict[str, float | None]:
         return dict.fromkeys(("mean", "p50", "p90", "p99"))
     p50, p90, p99 = np.percentile(values, [50, 90, 99]).tolist()
     return {"mean": fmean(values), "p50": p50, "p90": p90, "p99": p99}
+
+
+def _cache_hits(samples: Sequence[Sample]) -> float | None:
+    """The share of prompt tokens that were cached, if the servers say."""
+    if all(sample.cached_tokens is None for sample in samples):
+        return None
+    return sum(sample.cached_tokens or 0 for sample in samples) / max(sum(s.prompt_tokens for s in samples), 1)
+
+
+def _session_figures(samples: Sequence[Sample]) -> dict[str, Any]:
+    spans: dict[int, tuple[float, float]] = {}
+    for sample in samples:
+        if sample.session is not None:
+            began, ended = spans.get(sample.session, (inf, 0.0))
+            spans[sample.session] = min(began, sample.start_s), max(ended, sample.start_s + sample.latency_s)
+    if not spans:
+        return {}
+    # Turns are counted until the first agent has nothing left to do. After that, the load is no longer the one asked.
+    last_began, last_ended = max(spans.values())
+    busy_s = min((ended for _, ended in spans.values() if ended > last_began), default=last_ended)
+    turns = sum(not sample.error and sample.start_s + sample.latency_s <= busy_s for sample in samples)
+    task_s = [ended - began for began, ended in spans.values()]
+    return {
+        "turns_per_s": turns / (busy_s or 1),
+        "task_s": {"mean": fmean(task_s), "p95": np.percentile(task_s, 95).item()},
+    }
 
 
 def _worth(samples: Sequence[Sample], prices: Mapping[str, float]) -> dict[str, float | None]:

@@ -1,7 +1,9 @@
 """What is sent, and when. The same seed gives the same workload."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate
+from functools import cache
+from hashlib import blake2b
+from itertools import accumulate, cycle
 from random import Random
 from typing import Any, NamedTuple
 
@@ -33,10 +35,18 @@ class Planned(NamedTuple):
     """What models have answered, for scoring and for emulators. It is never sent."""
     forced_tokens: int | None = None
     """The length that the server is told to give, for want of a real prompt."""
+    fields: Mapping[str, Any] = {}
+    """The rest of the request, such as `tools` and `max_tokens`."""
 
 
 def filler(tokens: int, draw: Random) -> str:
     return " ".join(draw.choices(_FILLER, k=max(tokens, 1)))
+
+
+def block_text(name: str, tokens: int) -> str:
+    """Filler that is the same for the same name, and differs from its first words for another."""
+    opening = [_FILLER[byte % len(_FILLER)] for byte in blake2b(name.encode(), digest_size=12).digest()]
+    return (" ".join(opening) + " " + "and " * tokens)[: 4 * tokens]
 
 
 def arrivals(count: int, rate: float, burstiness: float, draw: Random) -> Iterator[float]:
@@ -59,13 +69,28 @@ def built_in_rows(count: int, draw: Random) -> list[Row]:
 def from_rows(rows: Sequence[Row], starts: Sequence[float] | Iterator[float], draw: Random) -> list[Planned]:
     """No prompt is repeated until all have been used."""
     order = draw.sample(rows, len(rows))
-    return [Planned(at, (row := order[index % len(order)]).messages, row.answers) for index, at in enumerate(starts)]
+    return [_planned(at, row) for at, row in zip(starts, cycle(order))]
+
+
+def _planned(start_s: float, row: Row) -> Planned:
+    fields = row.request
+    return Planned(start_s, fields.pop("messages"), row.answers, fields=fields)
 
 
 def from_trace(trace: Sequence[Arrival], draw: Random) -> list[Planned]:
+    """Where the trace names a prompt's blocks, prompts share what the recorded ones did."""
+    part = cache(lambda block, tokens: {"type": "text", "text": block_text(str(block), tokens)})
+
+    def content(arrival: Arrival) -> object:
+        if not arrival.blocks:
+            return filler(arrival.input_tokens, draw)
+        unnamed = arrival.input_tokens - sum(tokens for _, tokens in arrival.blocks)
+        rest = [{"type": "text", "text": filler(unnamed, draw)}] if unnamed else []
+        return [part(*block) for block in arrival.blocks] + rest
+
     return [
-        Planned(at, [{"role": "user", "content": filler(prompt, draw)}], forced_tokens=max(answer, 1))
-        for at, prompt, answer in trace
+        Planned(one.seconds, [{"role": "user", "content": content(one)}], forced_tokens=max(one.output_tokens, 1))
+        for one in trace
     ]
 
 

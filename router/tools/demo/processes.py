@@ -18,6 +18,7 @@ import httpx
 from router.errors import ArgusError
 
 ARGUS = sys.executable, "-m", "router"
+_GUARD = "sh", "-c", "trap '' HUP INT TERM USR1 USR2; read line; kill -KILL 0"
 _STOP_S = 8.0
 
 
@@ -40,6 +41,8 @@ class Child:
                 env={**os.environ, **env},
                 process_group=0,
             )
+        # If this process is killed, it cannot stop its children. Then the guard's pipe closes, and the guard does.
+        self._guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, process_group=self.process.pid)
 
     def check_alive(self) -> None:
         if self.process.poll() is not None:
@@ -65,6 +68,8 @@ class Child:
     def kill(self) -> None:
         self.signal(signal.SIGKILL)
         self.process.wait()
+        if self._guard.returncode is None:
+            self._guard.communicate()
 
 
 class Children:

@@ -81,22 +81,28 @@ class Engine(Generic[T]):
             self._evict(newest)
             self.waiting.appendleft(newest)
             self.preemptions, preempted = self.preemptions + 1, True
-        tokens = self._decoding
-        if self._prefilling or self.waiting:
-            tokens += self._prefill(profile.batch_tokens - tokens, admit=not preempted)
-        if not self.running:
-            return None
-        reading_s = profile.sequence_s * len(self.running) + profile.context_s * self._context_tokens
-        return (profile.overhead_s + max(profile.weights_s, profile.token_s * tokens) + reading_s) * self.slowdown
+        chunks = self._prefill(admit=not preempted) if self._prefilling or self.waiting else ()
+        return self._step_s(chunks) * self.slowdown if self.running else None
 
-    def _prefill(self, budget: int, admit: bool) -> int:
-        spent = index = 0
-        while spent < budget and (index < len(self._prefilling) or (admit and self._admit())):
-            generation, index = self._prefilling[index], index + 1
-            chunk = min(generation.to_prefill, budget - spent)
-            generation.to_prefill -= chunk
-            spent += chunk
-        return spent
+    def _step_s(self, chunks: Sequence[tuple[int, int]]) -> float:
+        profile = self.profile
+        if profile.table is not None:
+            unread = sum(one.prompt_tokens + one.generated for one in self._prefilling)
+            return profile.overhead_s + profile.table.step_s(self._decoding, self._context_tokens - unread, chunks)
+        tokens = self._decoding + (sum(tokens for tokens, _ in chunks) if chunks else 0)
+        reading_s = profile.sequence_s * len(self.running) + profile.context_s * self._context_tokens
+        return profile.overhead_s + max(profile.weights_s, profile.token_s * tokens) + reading_s
+
+    def _prefill(self, admit: bool) -> list[tuple[int, int]]:
+        """The chunks of prompts that this step reads: the tokens of each, and the tokens before it."""
+        budget, chunks = self.profile.batch_tokens - self._decoding, list[tuple[int, int]]()
+        while budget > 0 and (len(chunks) < len(self._prefilling) or (admit and self._admit())):
+            generation = self._prefilling[len(chunks)]
+            tokens = min(generation.to_prefill, budget)
+            chunks.append((tokens, generation.prompt_tokens + generation.generated - generation.to_prefill))
+            generation.to_prefill -= tokens
+            budget -= tokens
+        return chunks
 
     def _admit(self) -> bool:
         if not self.waiting or len(self.running) >= self.profile.seats:

@@ -1,5 +1,6 @@
 """How fast an emulated server is. docs/load-testing.md gives the source of each figure."""
 
+from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -7,6 +8,7 @@ import msgspec
 from router.config.document import likely
 from router.errors import ArgusError
 from router.scheduling.settings import BackendSpec, Tier
+from router.tools.emulator.tables import StepTable, read_table
 
 
 class Profile(NamedTuple):
@@ -23,6 +25,8 @@ class Profile(NamedTuple):
     context_tokens: int = 8192
     request_s: float = 0.004
     """Parsing and tokenising, outside the engine."""
+    table: StepTable | None = None
+    """Measured step times. They replace all of the above but the overhead."""
 
 
 class _Gpu(NamedTuple):
@@ -43,6 +47,8 @@ GPUS = {
     "agx-orin": _Gpu(64, 205, 43, "edge"),
     "t4": _Gpu(16, 320, 65),
     "l4": _Gpu(24, 300, 121),
+    "rtx4090": _Gpu(24, 1008, 165),
+    "rtx-pro-6000": _Gpu(96, 1792, 504),
     "a10": _Gpu(24, 600, 125),
     "l40s": _Gpu(48, 864, 362),
     "a100": _Gpu(80, 2039, 312),
@@ -52,6 +58,7 @@ MODELS = {
     "1b": _Model(1.24, 32_768),
     "3b": _Model(3.21, 114_688),
     "8b": _Model(8.03, 131_072),
+    "30b": _Model(30.5, 98_304),
     "70b": _Model(70.6, 327_680),
 }
 _BYTES_PER_WEIGHT = {"": 2.0, "int4": 0.57}
@@ -77,6 +84,8 @@ class Machine(msgspec.Struct, forbid_unknown_fields=True):
     quality: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
     budget: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
     price: Annotated[float, msgspec.Meta(ge=0)] = 0.0
+    timings: str = ""
+    """A folder of measured tables."""
 
     @property
     def parts(self) -> tuple[_Gpu, str]:
@@ -111,6 +120,7 @@ class Machine(msgspec.Struct, forbid_unknown_fields=True):
             kv_tokens=kv_tokens,
             seats=self.seats or (8 if edge else 256),
             context_tokens=min(self.context, kv_tokens - 128),
+            table=read_table(Path(self.timings), self.profile) if self.timings else None,
         )
 
     def delay_s(self, request_bytes: int) -> float:
