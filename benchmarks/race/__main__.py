@@ -39,7 +39,7 @@ def _heat(data: Path, sending: "Lock", seed: int, name: str, load: float) -> dic
 def main(data: Path, out: Path, parts: tuple[str, ...], loads: tuple[float, ...], seeds: tuple[int, ...]) -> None:
     raise_file_limit()
     path = out / "race.json"
-    for name, seed in product([part for part in parts if part in agents.HEATS], seeds[:1]):
+    for name, seed in product([part for part in parts if part in agents.HEATS], seeds):
         save_result(out / "agents.json", f"{name}; seed {seed}", agents.race(name, data, seed))
     heats = list(product(seeds, [part for part in parts if part in COURSES], loads))
     with multiprocessing.Manager() as manager, ProcessPoolExecutor(_LANES) as lanes:

@@ -48,6 +48,8 @@ RULES = {
     "lumps of text": Rule(timing, "_LUMP_S", 0.0, ""),
     "change detection": Rule(latency.LatencyModel, "_reopen", lambda *_, **__: None, "throttled"),
     "quick rows": Rule(latency, "_MOST_QUICK_ROW_BOOST", 1.0, "noisy"),
+    "experts": Rule(latency, "_EXPERTS_USED", 0.0, ""),
+    "attention": Rule(latency, "_FIRST_GUESS", latency._FIRST_GUESS._replace(attention_s=1e-20), ""),
     "holding": Rule(caches, "_LEAST_HELD_SHARE", UNLIMITED, "agents, crowded"),
     "room for guests": Rule(working_set, "_GUEST_MEMORY_S", inf, "agents, swamped"),
     "eviction": Rule(terms, "_EVICTION_WEIGHT", 0.0, "agents, (light|unequal|crowded)"),

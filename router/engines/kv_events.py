@@ -39,7 +39,11 @@ class EvictionClock:
 
         Raises `msgspec.DecodeError` for what is no batch of events. A batch that is missed only makes the time earlier.
         """
-        for event in _decode(payload).events:
+        try:
+            events = _decode(payload).events
+        except UnicodeDecodeError as error:
+            raise msgspec.DecodeError(str(error)) from None
+        for event in events:
             if event.type == "AllBlocksCleared":
                 self._stored_at.clear()
                 self._evicted_before.clear()

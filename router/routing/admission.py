@@ -226,7 +226,8 @@ class Admission:
         models = destination.alias.models if destination.alias else (destination.name,)
         adapter = next(filter(self._pool.adapters.__contains__, models), "")
         salt = (adapter + tenant.cache_salt).encode() + request.prompt.salt
-        job.prefix, job.history = prompt_keys(request.prompt.segments, salt)
+        if not request.previous_response:
+            job.prefix, job.history = prompt_keys(request.prompt.segments, salt)
         job.continues, job.stores_history = request.previous_response or "", request.endpoint is RESPONSES
 
     def _unknown_model(self, name: str, tenant: Tenant) -> ApiError:

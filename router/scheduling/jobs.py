@@ -92,8 +92,6 @@ class Session:
     open_turns: int = 0
     called_tool: bool = False
     """In its latest answer."""
-    is_remote: bool = False
-    """Its latest turn went through another replica."""
 
 
 @dataclass(slots=True, eq=False)

@@ -27,7 +27,7 @@ class BackendRegistry:
         self.settings = settings
         self.uses_slow_start = True
         self.by_name: dict[str, BackendState] = {}
-        self.caches = Caches(self.by_name)
+        self.caches = Caches(self.by_name, lambda: self.settings)
         self.mean_length = MeanLength()
         self.room_may_have_opened = False
         """Something has changed since the scheduler last looked at its queue."""
@@ -119,7 +119,7 @@ class BackendRegistry:
         self, backend: BackendState, job: Job, features: CandidateFeatures[float], capacity_s: float, now: float
     ) -> None:
         backend.start(job, features, capacity_s, now)
-        self.caches.start(job, backend, self.settings, now)
+        self.caches.start(job, backend, now)
 
     def finish(
         self, backend: BackendState, job: Job, outcome: Outcome, output_tokens: float | None, now: float
@@ -130,7 +130,7 @@ class BackendRegistry:
         if outcome is Outcome.COMPLETED and job.prefix:
             self.caches.correct(job, backend, backend.running.jobs[job].features.cached_tokens)
         backend.finish(job, outcome, tokens, now)
-        self.caches.finish(job, backend, tokens or 0.0, self.settings, now)
+        self.caches.finish(job, backend, tokens or 0.0, now)
         if outcome is Outcome.COMPLETED:
             self._served_s += now - job.placed_at
             if tokens:

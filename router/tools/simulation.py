@@ -37,7 +37,6 @@ class Clients(NamedTuple):
     """`true` shows the scheduler the answers, to measure what a perfect predictor would be worth."""
     every_tenth: ServiceClass | None = None
     """The class of every tenth request, if it differs."""
-    tenant: Callable[[Sample], str] = lambda _: ""
 
 
 class _Request(NamedTuple):
@@ -144,7 +143,6 @@ class Simulation:
         request = {**planned.fields, "messages": planned.messages}
         job.prefix, job.history = prompt_keys(outline(request, ("tools", "messages")).segments)
         job.request_bytes, job.max_tokens, estimate = len(question.text), planned.fields.get("max_tokens"), None
-        job.tenant = clients.tenant(sample)
         # A trace's filler text says nothing of its answer.
         if self._predictor is not None and not planned.forced_tokens and self.scheduler.policy.needs_forecasts:
             estimate = self._predictor.predict(Prompt.from_request(request))

@@ -28,6 +28,12 @@ async def test_the_dashboard_is_live_explains_decisions_and_keeps_text_as_text(r
         page.locator("#recent tr").last.click()
         expect(page.locator("#why-caption")).to_contain_text("Request first")
         assert page.locator("img").count() == 0
+        for width in 1300, 390:
+            page.set_viewport_size({"width": width, "height": 800})
+            clipped = "[...document.querySelectorAll('html, .card')].filter(one => one.scrollWidth > one.clientWidth)"
+            assert page.evaluate(f"{clipped}.map(one => one.innerText)") == []
 
     credentials = {"username": "any", "password": "k"}
-    await asyncio.to_thread(visit, f"{router.url}/dashboard", use, http_credentials=credentials)
+    for path in "/", "/dashboard/":
+        assert (await router.get(path, headers={"x-api-key": "k"}, follow_redirects=True)).url.path == "/dashboard"
+    await asyncio.to_thread(visit, router.url, use, http_credentials=credentials)

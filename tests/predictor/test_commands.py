@@ -68,8 +68,8 @@ def test_files_as_people_save_them(tmp_path, saved):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("{", "truncated"),
-        ('{"prompt": "x"}', "missing required field `messages`"),
+        ("{", "not JSON"),
+        ('{"promt": "x"}', "none of messages"),
         (ROW[:-2] + ', "answers": {"m": {"tokens": -1}}}', "tokens"),
         (ROW[:-2] + ', "version": 2}', "version 2"),
     ],

@@ -2,7 +2,8 @@ import random
 
 import pytest
 
-from router.scheduling.state.prefix import PrefixIndex, prefix_keys
+from router.scheduling.state.prefix import PrefixIndex
+from tests.support.scheduling import prefix_keys
 
 
 def text(seed, size):
@@ -14,7 +15,7 @@ def share(index, bit, prompt):
 
 
 def add(index, bit, prompt, most_tokens=1e9, most_blocks=10**6):
-    index.add(bit, prefix_keys(prompt), len(prompt) // 4, most_tokens, most_blocks)
+    index.add(bit, prefix_keys(prompt), len(prompt) // 4, most_tokens, most_blocks, now=0.0)
 
 
 @pytest.mark.parametrize("size", [4_000, 60_000, 900_000])

@@ -5,12 +5,12 @@ from statistics import fmean
 import pytest
 
 from benchmarks.suite.rules import RULES, without
-from router.scheduling.estimators.latency import LatencyModel
+from router.scheduling.estimators.latency import LatencyModel, WorkCounts, experts_read
 from router.scheduling.jobs import LoadReport, Outcome, PeerLoad
 from router.scheduling.settings import BackendSpec
 from tests.support.latency import CPU, GPU, error, feed
-from tests.support.scheduling import Bench
-from tests.support.simulation import mean_latencies, pool, share, traffic
+from tests.support.scheduling import Agent, Bench
+from tests.support.simulation import mean_latencies, pool, run_agents, share, traffic
 
 CHECKS = {}
 
@@ -24,12 +24,6 @@ def test_a_rule_is_needed(name):
     CHECKS[name]()
     with without(name), pytest.raises(AssertionError):
         CHECKS[name]()
-
-
-def pass_time(bench, seconds):
-    for _ in range(round(4 * seconds)):
-        bench.now += 0.25
-        bench.scheduler.tick(bench.now)
 
 
 def set_load(bench, **sequences):
@@ -48,7 +42,7 @@ def explained(bench, **fields):
 def a_lull_on_a_backend_that_is_usually_crowded_does_not_attract():
     bench = Bench("crowded", "quiet")
     set_load(bench, crowded=40)
-    pass_time(bench, 30)
+    bench.pass_time(30)
     set_load(bench, quiet=2)
     assert bench.where(prompt=2000) == "quiet"
 
@@ -57,7 +51,7 @@ def a_lull_on_a_backend_that_is_usually_crowded_does_not_attract():
 def delaying_a_saturated_backend_costs_more_than_the_delay_times_its_requests():
     bench = Bench("a")
     set_load(bench, a=100)
-    pass_time(bench, 60)
+    bench.pass_time(60)
     prefill_s = 1000 * 1e-4
     assert explained(bench, prompt=1000, tokens=0)[0].terms["congestion"] > 1.5 * 100 * prefill_s
 
@@ -69,7 +63,7 @@ def a_backend_that_spends_half_its_time_on_prefill_is_expected_to_decode_half_as
         bench.send(job := bench.job(prompt=1250, excluded=frozenset("b"), untimed=True))
         bench.scheduler.first_token(job, bench.now)
         bench.scheduler.finish(job, bench.now, Outcome.CANCELLED)
-        pass_time(bench, 0.25)
+        bench.pass_time(0.25)
     busy, idle = explained(bench, tokens=1000)
     assert busy.predicted_latency_s == pytest.approx(2 * idle.predicted_latency_s, rel=0.1)
 
@@ -78,7 +72,7 @@ def a_backend_that_spends_half_its_time_on_prefill_is_expected_to_decode_half_as
 def a_backend_whose_first_tokens_are_overdue_is_avoided():
     bench = Bench("hung", "slow", speeds={"slow": [0.01, 0.1, 2e-4, 1e-7, 1e-4, 1e-6]})
     assert bench.where(tokens=5) == "hung"
-    pass_time(bench, 2)
+    bench.pass_time(2)
     assert bench.where(tokens=5) == "slow"
 
 
@@ -87,22 +81,16 @@ def a_backend_that_had_to_carry_everything_for_an_hour_is_back_within_minutes():
     bench = Bench(BackendSpec("a", budget=0.5), "b", speeds={"b": [0.01, 0.1, 2e-4, 1e-7, 1e-4, 1e-6]})
     for used_s in 0, 1800:
         bench.scheduler.backends.set_peer_load("peer", {"a": PeerLoad(used_s=used_s)}, 0.0)
-    pass_time(bench, 250)
+    bench.pass_time(250)
     assert bench.where() == "a"
 
 
 # KV memory
 
 
-def with_kv_memory(tokens, **settings):
-    bench = Bench("a", **settings)
-    bench.scheduler.backends.report("a", LoadReport(0, 0, 0.0, kv_capacity_tokens=tokens), 0.0)
-    return bench
-
-
 @rule("KV limit")
 def requests_wait_rather_than_overfill_kv_memory():
-    bench = with_kv_memory(10_000)
+    bench = Bench("a").with_kv_memory(10_000)
     assert bench.send(*(bench.job(prompt=2500, tokens=400) for _ in range(5))).count("a") == 3
 
 
@@ -118,11 +106,63 @@ def holding_requests_spares_the_engine_most_preemptions():
 
 @rule("KV scale")
 def prompts_that_share_their_memory_do_not_make_a_backend_seem_full():
-    bench = with_kv_memory(10_000)
+    bench = Bench("a").with_kv_memory(10_000)
     bench.send(*(bench.job(prompt=3000) for _ in range(3)))
     for _ in range(10):
         bench.scheduler.backends.report("a", LoadReport(3, 0, 0.32, kv_capacity_tokens=10_000), 0.0)
     assert bench.where(prompt=3000) == "a"
+
+
+# Sessions
+
+
+@rule("holding")
+def too_many_agents_for_the_cache_still_find_most_of_their_history_in_it():
+    assert run_agents(12)["cache_hits"] > 0.65
+
+
+@rule("room for guests")
+def the_working_set_makes_room_for_turns_that_come_in_without_a_place():
+    bench = Bench("a").with_kv_memory(100_000)
+    member, guest, newcomer = Agent(bench, 70_000), Agent(bench, 40_000), Agent(bench, 15_000)
+    member.ask()
+    member.end()
+    guest.ask(is_retry=True)
+    for _ in range(6):
+        bench.pass_time(5)
+        member.ask(is_retry=True)
+        member.end()
+    guest.end()
+    bench.where()
+    assert newcomer.ask() is None
+
+
+@rule("eviction")
+def a_long_prompt_goes_where_it_pushes_no_history_out():
+    bench = Bench("a", "b", speeds={"b": [0.01, 0.03, 2e-4, 1e-7, 1e-4, 1e-6]}).with_kv_memory(100_000)
+    (agent := Agent(bench, 80_000)).ask(excluded=frozenset("b"))
+    agent.end()
+    bench.send(bench.job(excluded=frozenset("b")), bench.job(excluded=frozenset("a")))
+    assert bench.where(prompt=50_000) == "b"
+
+
+@rule("coming turns")
+def a_new_session_avoids_a_backend_whose_sessions_are_only_pausing():
+    bench = Bench("a", "b", speeds={"b": [0.01, 0.021, 2e-4, 1e-7, 1e-4, 1e-6]})
+    newcomer = Agent(bench, 20_000)
+    for agent in [Agent(bench, 30_000, excluded=frozenset("b")) for _ in range(5)]:
+        agent.ask()
+        agent.end()
+    assert newcomer.ask(tokens=1000) == "b"
+
+
+@rule("staying")
+def a_session_does_not_leave_its_history_for_a_passing_difference_in_load():
+    bench = Bench("a", "b")
+    (agent := Agent(bench, 20_000)).ask(excluded=frozenset("b"))
+    agent.end()
+    set_load(bench, a=6)
+    assert agent.ask(tokens=2000) == "a"
 
 
 # The queue
@@ -142,7 +182,7 @@ def a_lone_burst_still_waits_for_the_fast_backend_after_the_next_tick():
     for _ in range(400):
         bench.where(streaming=False)
     waiting = bench.scheduler.queued
-    pass_time(bench, 0.25)
+    bench.pass_time(0.25)
     bench.send()
     assert bench.scheduler.queued > waiting / 2 > 20
 
@@ -162,14 +202,14 @@ def short_and_urgent_jobs_leave_the_queue_first():
 
 @rule("lookahead")
 def a_small_job_takes_kv_memory_that_is_too_little_for_the_one_in_front():
-    bench = with_kv_memory(10_000)
+    bench = Bench("a").with_kv_memory(10_000)
     assert [bench.where(prompt=6000), bench.where(prompt=6000, tokens=1)] == ["a", None]
     assert bench.where(prompt=100, tokens=500) == "a"
 
 
 @rule("overdue jobs")
 def a_large_prompt_is_not_starved_by_small_ones_that_take_every_gap():
-    bench = with_kv_memory(10_000)
+    bench = Bench("a").with_kv_memory(10_000)
     running, large = [bench.job(prompt=2000) for _ in range(3)], bench.job(prompt=8000)
     bench.send(*running)
     bench.send(large)
@@ -178,7 +218,7 @@ def a_large_prompt_is_not_starved_by_small_ones_that_take_every_gap():
         if running:
             bench.scheduler.finish(running.pop(0), bench.now, Outcome.CANCELLED)
         running += bench.scheduler.schedule(bench.now)
-        pass_time(bench, 1)
+        bench.pass_time(1)
     assert large.candidate is not None
 
 
@@ -250,6 +290,25 @@ def text_that_was_held_up_and_comes_in_a_lump_is_not_taken_for_speed():
                 bench.scheduler.finish(job, now + 0.001, Outcome.COMPLETED)
             bench.scheduler.tick(now + 0.002)
         assert bench.scheduler.backends.views()[0].step_fixed_s > 0.015
+
+
+@rule("experts")
+def a_mixture_of_experts_seen_at_small_batches_is_not_expected_to_crawl_at_large_ones():
+    model, step_s = LatencyModel(), {1: 0.004, 2: 0.0053, 4: 0.0075, 8: 0.011}
+    for row, batch in enumerate([*step_s] * 50):
+        work = WorkCounts(steps=20, sequence_steps=20 * batch, expert_steps=20 * experts_read(batch))
+        model.fit(work, 20 * step_s[batch], 0.1, row / 4)
+    assert model.coefficients.decode_step_s(128, 0) < 2 * 0.0245
+
+
+@rule("attention")
+def a_little_text_after_a_long_history_is_expected_to_take_long():
+    model = LatencyModel()
+    for row, tokens in enumerate([2000, 8000, 30_000] * 30):
+        work = WorkCounts(requests=1, prefill_tokens=tokens, attention_pairs=tokens**2 / 2)
+        model.fit(work, 0.02 + 7e-5 * tokens + 1.4e-9 * tokens**2, 0.25, row)
+    speed = model.coefficients
+    assert 1000 * (speed.prefill_s + speed.attention_s * 100_000) == pytest.approx(0.35, rel=0.2)
 
 
 @rule("change detection")

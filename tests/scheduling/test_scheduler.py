@@ -10,8 +10,7 @@ from router.scheduling.cost.queueing import turns_lost_by_others
 from router.scheduling.jobs import LoadReport, Outcome, PeerLoad, Refusal
 from router.scheduling.policies import POLICY_NAMES, Argus, make_policy
 from router.scheduling.settings import BackendSpec, ServiceClass
-from router.scheduling.state.prefix import prefix_keys
-from tests.support.scheduling import Bench
+from tests.support.scheduling import Bench, prefix_keys
 
 NEAR_AND_SLOW = [0.005, 0.04, 2e-4, 1e-7, 1e-4, 1e-6]
 FAR_AND_FAST = [0.5, 0.01, 2e-4, 1e-7, 1e-4, 1e-6]

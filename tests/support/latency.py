@@ -4,8 +4,8 @@ import numpy as np
 
 from router.scheduling.estimators.latency import LatencyCoefficients, WorkCounts
 
-GPU = np.array(LatencyCoefficients(0.02, 0.012, 1e-4, 1e-7, 8e-5, 0.0))
-CPU = np.array(LatencyCoefficients(0.08, 0.055, 1e-3, 5e-7, 6e-4, 0.0))
+GPU = np.array(LatencyCoefficients(0.02, 0.012, 1e-4, 1e-7, 8e-5, 0.0, 0.0, 0.0))
+CPU = np.array(LatencyCoefficients(0.08, 0.055, 1e-3, 5e-7, 6e-4, 0.0, 0.0, 0.0))
 
 
 def feed(model, truth, rows, start=0.0, seed=0, spread=0.05):

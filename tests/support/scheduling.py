@@ -1,9 +1,17 @@
 """A scheduler with backends of known speeds, for tests of single decisions."""
 
-from router.scheduling.jobs import Candidate, Forecast, Job, ModelRoute
+from itertools import count
+from random import Random
+
+from router.scheduling.jobs import Candidate, Forecast, Job, LoadReport, ModelRoute, Outcome
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import BUILT_IN_CLASSES, BackendSpec, SchedulerSettings
+from router.scheduling.state.prefix import prompt_keys
+
+
+def prefix_keys(prompt):
+    return prompt_keys([prompt])[0]
 
 
 class Bench:
@@ -11,7 +19,7 @@ class Bench:
         specs = [BackendSpec(spec) if isinstance(spec, str) else spec for spec in specs]
         policy = make_policy(policy) if isinstance(policy, str) else policy
         self.scheduler = Scheduler(SchedulerSettings(**{"deadline_ms": 60_000, **settings}), policy)
-        self.now = 0.0
+        self.now, self.seeds = 0.0, count()
         for spec in specs:
             self.scheduler.backends.set(spec, 0.0)
             self.scheduler.backends.set_available(spec.name, True)
@@ -37,5 +45,45 @@ class Bench:
     def where(self, **fields):
         return self.send(self.job(**fields))[0]
 
+    def pass_time(self, seconds):
+        for _ in range(round(4 * seconds)):
+            self.now += 0.25
+            self.scheduler.tick(self.now)
+
+    def with_kv_memory(self, tokens):
+        for name in self.scheduler.backends.by_name:
+            self.scheduler.backends.report(name, LoadReport(0, 0, 0.0, kv_capacity_tokens=tokens), self.now)
+        return self
+
     def in_flight(self):
         return {view.name: view.in_flight for view in self.scheduler.backends.views()}
+
+
+class Agent:
+    """A session that has had one short turn which called a tool. Its next turn will have `tokens`."""
+
+    def __init__(self, bench, tokens, **fields):
+        self._bench, self._fields, self._draw = bench, fields, Random(next(bench.seeds))
+        self.messages, self.job = [], None
+        self.ask(600, is_retry=True)
+        self.end()
+        # Its place is given up, as if it had been away.
+        self.home.working_set.leave(self.job.session)
+        self.messages.append(self._draw.randbytes(4 * (tokens - 700)))
+
+    @property
+    def home(self):
+        return self._bench.scheduler.backends.by_name[self.job.session.backend]
+
+    def next_job(self, added=100, **fields):
+        self.messages.append(self._draw.randbytes(4 * added))
+        self.job = self._bench.job(prompt=sum(map(len, self.messages)) // 4, **self._fields | fields)
+        self.job.prefix, self.job.history = prompt_keys(self.messages)
+        return self.job
+
+    def ask(self, added=100, **fields):
+        return self._bench.send(self.next_job(added, **fields))[0]
+
+    def end(self, called_tool=True):
+        self.job.called_tool = called_tool
+        self._bench.scheduler.finish(self.job, self._bench.now, Outcome.COMPLETED, 0)

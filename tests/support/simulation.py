@@ -7,13 +7,16 @@ from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
 from router.scheduling.settings import SchedulerSettings
 from router.tools.bench import workload
+from router.tools.bench.results import Run
+from router.tools.bench.sessions import ClosedLoop, made_up_sessions
 from router.tools.emulator.profiles import parse_machines
 from router.tools.simulation import Clients, Simulation
 
 
-def pool(*servers, policy="argus", streaming=True, metrics=True):
-    scheduler = Scheduler(SchedulerSettings(deadline_ms=60_000), make_policy(policy))
+def pool(*servers, policy="argus", streaming=True, metrics=True, routers=1):
+    scheduler, *others = (Scheduler(SchedulerSettings(deadline_ms=60_000), make_policy(policy)) for _ in range(routers))
     simulation = Simulation(scheduler, None, Clients(streaming=streaming))
+    simulation.schedulers += others
     simulation.serve_metrics = metrics
     for machine in parse_machines(servers):
         simulation.add(machine)
@@ -23,6 +26,15 @@ def pool(*servers, policy="argus", streaming=True, metrics=True):
 def traffic(rate, seconds):
     draw, count = Random(0), int(rate * seconds)
     return workload.from_rows(workload.built_in_rows(count, draw), workload.arrivals(count, rate, 1.0, draw), draw)
+
+
+def agents(count):
+    return ClosedLoop(made_up_sessions(2 * count, Random(0), scale=0.125), count)
+
+
+def run_agents(count, servers=1, routers=1):
+    simulation = pool(f"l40s/8b,kv_tokens=24000,context=16384,count={servers}", routers=routers)
+    return Run("", simulation.run(agents(count))).summary()
 
 
 def share(samples, name, start_s, end_s=1e9):

@@ -8,7 +8,7 @@ import pytest
 from router.errors import ArgusError
 from router.tools.bench import workload
 from router.tools.bench.results import Run, Sample, Targets, load_runs
-from router.tools.bench.traces import read_trace
+from router.tools.bench.traces import Arrival, read_trace
 from router.tools.emulator.profiles import parse_machines
 from router.tools.emulator.server import EmulatedServer
 from tests.support.commands import argus, argus_aside
@@ -32,11 +32,16 @@ def trace(tmp_path):
         "\ufeffExport of today\n\n" + AZURE.replace(",", ";").replace("\n", "\r\n") + ";;\n",
         "seconds,client,input_tokens,output_tokens\n10.25,1,39,9\n10,2,374,44",
         'Output tokens;Input tokens;Seconds\n4.4E+01;"374";0\n9;39.0;0,25\n',
+        "timestamp,input_tokens,output_tokens\n1700000000000,374,44\n1700000000250,39,9",
+        "timestamp,input_tokens,output_tokens\n1700000000000000,374,44\n1700000000250000,39,9",
+        "Time (ms),prompt_tokens,completion_tokens\n0,374,44\n250,39,9",
+        "Timestamp,Model,Request tokens,Response tokens,Total tokens,Log Type\n5,x,374,44,418,y\n5.25,x,39,9,48,y",
+        '{"timestamp":0,"input_length":374,"output_length":44}\n{"timestamp":250,"input_length":39,"output_length":9}',
     ],
 )
 def test_traces_as_people_save_them(trace, text):
     trace.write_text(text, newline="")
-    assert read_trace(trace) == [(0, 374, 44), (0.25, 39, 9)]
+    assert read_trace(trace) == [Arrival(0, 374, 44), Arrival(0.25, 39, 9)]
 
 
 @pytest.mark.parametrize(
@@ -46,6 +51,7 @@ def test_traces_as_people_save_them(trace, text):
         ("39,", "1,234,", "line 3: more cells"),
         ("2023-11-16", "01/02/2024", "line 2"),
         ("Context", "", "no header"),
+        ("2023-11-16 18:15:46.9305900", "1700000000000", "cannot all be in one unit"),
     ],
 )
 def test_a_doubtful_trace_is_refused_with_its_line(trace, old, new, cause):

@@ -27,6 +27,9 @@ class LatencyCoefficients(NamedTuple):
     attention_s: float
     experts_s: float
 
+    def decode_step_s(self, batch: float, kv_tokens: float) -> float:
+        return self.step_s + self.sequence_s * batch + self.context_s * kv_tokens + self.experts_s * experts_read(batch)
+
 
 class WorkCounts(NamedTuple):
     """What a backend did during one stretch of time."""
@@ -45,16 +48,18 @@ class WorkCounts(NamedTuple):
 
 
 def experts_read(batch: float) -> float:
-    """The share of its experts' weights that a mixture of experts reads in a step, if a token uses one in sixteen.
+    """The share of its experts' weights that a mixture of experts reads in a step.
 
     So its steps lengthen quickly with a small batch, and hardly with a large one. A dense model's price for this is 0.
     """
-    return 1 - exp(-batch / 16)
+    return 1 - exp(-batch * _EXPERTS_USED)
 
 
+# The share of a model's experts that one token uses, as in Qwen3.
+_EXPERTS_USED = 1 / 16
 _FIRST_GUESS = LatencyCoefficients(0.01, 0.018, 2e-4, 1.5e-7, 1.2e-4, 1e-5, 2e-9, 2e-4)
 # How far off each first guess may be, alone and all together, as a multiple of it.
-_DOUBT = np.array([2.0, 0.7, 1.5, 1.5, 1.5, 4.0, 1.5, 30.0])
+_DOUBT = np.array([2.0, 0.7, 1.5, 1.5, 1.5, 4.0, 1.5, 80.0])
 _DECODING = [LatencyCoefficients._fields.index(name) for name in ("step_s", "sequence_s", "context_s", "experts_s")]
 _COMMON_DOUBT = 1.0
 # Drift per square root of a second, likewise.

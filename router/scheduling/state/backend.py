@@ -219,8 +219,7 @@ class BackendState:
     def _take_snapshot(self, now: float) -> BackendSnapshot[float]:
         running, external, speed = self.running, self.external, self.timing.model.coefficients
         sequences, seats, (batch, batch_kv_tokens) = self.sequences, self.known_seats, self._batch()
-        step_s = speed.step_s + speed.sequence_s * batch + speed.context_s * batch_kv_tokens
-        step_s += speed.experts_s * experts_read(batch)
+        step_s = speed.decode_step_s(batch, batch_kv_tokens)
         slowdown = 1 / (1 - min(self._recent_prefill_share, _MOST_PREFILL_SHARE))
         counted = running.sequences + external.peers.sequences
         answer_tokens = (running.answer_tokens + external.peers.answer_tokens) / counted if counted else 100.0

@@ -1,6 +1,6 @@
 """What the backends' prefix caches hold, and which sessions should stay in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from router.scheduling.cost.inputs import UNLIMITED
@@ -35,11 +35,11 @@ class CacheMatch(NamedTuple):
 class Caches:
     """The prefix index, the sessions and each backend's working set, kept in step with the jobs."""
 
-    def __init__(self, backends: Mapping[str, BackendState]) -> None:
+    def __init__(self, backends: Mapping[str, BackendState], settings: Callable[[], SchedulerSettings]) -> None:
         self.prefixes = PrefixIndex()
         self.sessions = SessionTable()
         self._returns = ReturnRate()
-        self._backends = backends
+        self._backends, self._settings = backends, settings
 
     def match(self, job: Job) -> list[CacheMatch]:
         tokens, session = job.prompt_tokens, job.session
@@ -47,7 +47,7 @@ class Caches:
         if session and (home := self._backends.get(session.backend)):
             cached = next((match.cached_tokens for match in matches if match.backends & home.bit), 0.0)
             kept, repeated = home.working_set.members.get(session, 0.0), job.repeated_share * tokens
-            if cached >= _INDEX_PRECISION * repeated > 0 or (kept and (session.is_remote or job.continues)):
+            if cached >= _INDEX_PRECISION * repeated > 0 or job.continues:
                 cached = max(repeated, _INDEX_PRECISION * cached)
             matches.append(CacheMatch(home.bit, cached, kept))
         return matches
@@ -57,6 +57,9 @@ class Caches:
         if (session := job.session) is None:
             return
         self.sessions.open_turn(job, session)
+        self._came_back(session)
+
+    def _came_back(self, session: Session) -> None:
         if (home := self._backends.get(session.backend)) and home.working_set.came_back(session):
             self._returns.observe(session, came_back=True)
 
@@ -76,27 +79,26 @@ class Caches:
         caches = [one.cache_tokens for one in backends if one.external.caches_prefixes]
         return job.prompt_tokens > _LEAST_HELD_SHARE * min(caches, default=UNLIMITED)
 
-    def start(self, job: Job, backend: BackendState, settings: SchedulerSettings, now: float) -> None:
-        self._touch(job, backend, settings, now)
+    def start(self, job: Job, backend: BackendState, now: float) -> None:
+        self._index(backend, job.prefix, job.prompt_tokens, now)
         if session := job.session:
             self._move(session, backend, now)
             session.tokens, session.turns = job.prompt_tokens + job.predicted_tokens, session.turns + 1
-            session.is_remote = False
             self._run(session, backend, job.coming_turns > 0, now)
-            self.sessions.announce(session, is_paused=False)
+            self.sessions.announce(session, job.prefix, is_paused=False)
 
-    def finish(self, job: Job, backend: BackendState, tokens: float, settings: SchedulerSettings, now: float) -> None:
+    def finish(self, job: Job, backend: BackendState, tokens: float, now: float) -> None:
         """`tokens` is of its answer."""
         if (session := job.session) is None:
             return
         session.open_turns -= 1
         # An engine's blocks begin to age when their request ends.
-        self._touch(job, backend, settings, now)
+        self._index(backend, job.prefix, job.prompt_tokens, now)
         session.tokens, session.called_tool = job.prompt_tokens + tokens, job.called_tool
         if job.stored_as:
             self.sessions.add_name(session, job.stored_as)
         self._pause(session, backend, now)
-        self.sessions.announce(session, is_paused=True)
+        self.sessions.announce(session, job.prefix, is_paused=True)
 
     def withdraw(self, job: Job, now: float) -> None:
         """It has left, or was refused, without having run."""
@@ -110,9 +112,11 @@ class Caches:
         session, backend = self.sessions.session_in(news), self._backends.get(news.backend)
         if backend is None or session.open_turns or news.turns < session.turns:
             return
+        if not news.is_paused:
+            self._came_back(session)
+        self._index(backend, news.prefix, news.tokens, now)
         self._move(session, backend, now)
         session.tokens, session.turns, session.called_tool = news.tokens, news.turns, news.called_tool
-        session.is_remote = True
         self._run(session, backend, self._returns.is_likely(session.turns, session.called_tool), now)
         if news.is_paused:
             self._pause(session, backend, now)
@@ -150,8 +154,8 @@ class Caches:
         backend.working_set.pause(session, self._returns.is_likely(session.turns, session.called_tool), now)
         backend.changed(now)
 
-    def _touch(self, job: Job, backend: BackendState, settings: SchedulerSettings, now: float) -> None:
-        if job.prefix and backend.external.caches_prefixes and backend.available and not job.continues:
+    def _index(self, backend: BackendState, prefix: Sequence[int], tokens: float, now: float) -> None:
+        if prefix and backend.external.caches_prefixes and backend.available:
             most_tokens = backend.cache_reach.most_tokens(backend.external.kv_capacity_tokens)
-            most_blocks = settings.prefix_blocks // len(self._backends)
-            self.prefixes.add(backend.bit, job.prefix, job.prompt_tokens, most_tokens, most_blocks, now)
+            most_blocks = self._settings().prefix_blocks // len(self._backends)
+            self.prefixes.add(backend.bit, prefix, tokens, most_tokens, most_blocks, now)

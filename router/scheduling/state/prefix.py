@@ -74,10 +74,13 @@ class PrefixIndex:
             matches.append((holders, _ENDS[depth - 1] / _prompt_bytes(keys)))
         return matches
 
-    def add(self, bit: int, keys: Sequence[int], tokens: int, most_tokens: float, most_blocks: int, now: float) -> None:
+    def add(
+        self, bit: int, keys: Sequence[int], tokens: float, most_tokens: float, most_blocks: int, now: float
+    ) -> None:
         if bit not in self._blocks:
             self._blocks[bit], self._tokens[bit] = OrderedDict(), 0
         blocks, held, holders = self._blocks[bit], self._tokens[bit], self._holders
+        keys = keys[: len(_BLOCKS)]
         per_byte = tokens / _prompt_bytes(keys)
         # The deepest block goes in first and so leaves first, as in vLLM: a prefix outlives its endings.
         for depth in range(len(keys) - 1, -1, -1):

@@ -1,6 +1,7 @@
 """Telling which requests are turns of one session, and where each session lives."""
 
 from collections import OrderedDict, deque
+from collections.abc import Sequence
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ class SessionNews(NamedTuple):
     """What replicas tell each other when a turn starts or ends."""
 
     keys: list[int]
+    prefix: Sequence[int]
     tenant: str
     backend: str
     tokens: float
@@ -82,10 +84,10 @@ class SessionTable:
         if len(by_key) > _MOST_KEYS:
             by_key.popitem(last=False)
 
-    def announce(self, session: Session, is_paused: bool) -> None:
+    def announce(self, session: Session, prefix: Sequence[int], is_paused: bool) -> None:
         if self.unshared is not None:
             fields = session.tenant, session.backend, session.tokens, session.turns, is_paused, session.called_tool
-            self.unshared.append(SessionNews(list(session.keys), *fields))
+            self.unshared.append(SessionNews(list(session.keys), prefix, *fields))
 
     def session_in(self, news: SessionNews) -> Session:
         known = (self._by_key[key] for key in reversed(news.keys) if key in self._by_key)

@@ -89,7 +89,7 @@ def _mooncake(text: str, path: Path) -> Iterator[Arrival]:
             raise ArgusError(f"{place}: {row.timestamp} is not a time")
         ends = [*range(0, row.input_length, _MOONCAKE_BLOCK_TOKENS), row.input_length]
         sizes = [end - start for start, end in pairwise(ends)]
-        yield Arrival(row.timestamp, row.input_length, row.output_length, list(zip(row.hash_ids, sizes, strict=False)))
+        yield Arrival(row.timestamp, row.input_length, row.output_length, tuple(zip(row.hash_ids, sizes, strict=False)))
 
 
 def _table(text: str, path: Path) -> tuple[list[Arrival], TimeUnit | None]:
