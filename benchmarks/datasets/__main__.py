@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from benchmarks.datasets.files import DataError, write
-from benchmarks.datasets.jobs import JOBS, Job, Source
+from benchmarks.datasets.jobs import JOBS, Job, Package, Source
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -21,7 +21,8 @@ def _warn_of_another_commit(source: Source, folder: Path) -> None:
 def _build(job: Job, sources: Path, out: Path) -> None:
     """Nothing is written until all of the job's input has been read."""
     for source in job.sources:
-        _warn_of_another_commit(source, source.folder(sources))
+        if isinstance(source, Source):
+            _warn_of_another_commit(source, source.folder(sources))
     files = dict(job.build(*(source.folder(sources) for source in job.sources)))
     if empty := [name for name, content in files.items() if not content]:
         raise DataError(f"{job.sources[0].folder(sources)}: has no usable records for {', '.join(empty)}")
@@ -38,9 +39,9 @@ def _build(job: Job, sources: Path, out: Path) -> None:
 def main(sources: Path, out: Path, only: tuple[str, ...]) -> None:
     """Builds the folder that the benchmarks take as --data.
 
-    Nothing is downloaded: the git commands for absent checkouts go to standard output.
+    Nothing is downloaded: the commands for absent checkouts go to standard output.
     """
-    absent, unbuilt = set[Source](), []
+    absent, unbuilt = set[Source | Package](), []
     for name in dict.fromkeys(only or JOBS):
         job = JOBS[name]
         if missing := [source for source in job.sources if not source.folder(sources).is_dir()]:
@@ -56,7 +57,7 @@ def main(sources: Path, out: Path, only: tuple[str, ...]) -> None:
             error.show()
             unbuilt.append(name)
     if unbuilt:
-        hint = ". Run the git commands above, then this command again" if absent else ""
+        hint = ". Run the commands above, then this command again" if absent else ""
         raise click.ClickException(f"not built: {', '.join(unbuilt)}{hint}")
 
 

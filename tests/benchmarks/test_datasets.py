@@ -8,7 +8,7 @@ from zipfile import ZipFile
 import pytest
 from click.testing import CliRunner
 
-from benchmarks.datasets import mmlu_pro
+from benchmarks.datasets import aiconfigurator, mmlu_pro
 from benchmarks.datasets.__main__ import main
 from benchmarks.datasets.jobs import JOBS
 from benchmarks.datasets.prompts import group_of
@@ -67,7 +67,7 @@ def test_absent_checkouts_are_named_once_and_the_rest_is_built(folders):
     lines = result.stdout.splitlines()
     assert result.exit_code == 1
     assert len(lines) == len(set(lines))
-    assert all(line.startswith("git ") and "Azure" not in line for line in lines)
+    assert all(line.startswith(("git ", "pip ")) and "Azure" not in line for line in lines)
     assert f"git clone https://github.com/lm-sys/RouteLLM {folders.sources}/RouteLLM" in lines
     assert f"git -C {folders.sources}/RouteLLM checkout 0b64fda" in lines
     assert f"git -C {folders.sources}/arena-hard-auto-bench fetch origin pull/1/head" in lines
@@ -149,6 +149,27 @@ def test_step_times_are_summed_from_kernels(folders):
     assert [row["step_ms"] for row in table(timings / "llmservingsim_steps.csv.gz")] == ["6.8", "12.58"] * 2
     [request], [gauges] = (table(timings / f"llmservingsim_vllm_{name}.csv.gz") for name in ("requests", "timeseries"))
     assert (request["input_toks"], request["run"], gauges["running"]) == ("9", "RTX4090/Llama", "4")
+
+
+def test_aiconfigurator_kernels_are_scaled_to_each_model(folders, monkeypatch):
+    heads = {"num_heads": 32, "head_dim": 128, "attn_dtype": "bfloat16", "kv_cache_dtype": "bfloat16", "batch_size": 1}
+    attention = [
+        {**heads, "num_key_value_heads": kv_heads, "isl": 16384, "step": 127, "window_size": window, "latency": ms}
+        for kv_heads in (4, 8)
+        for window, ms in ((0, 2.0), (128, 0.1))
+    ]
+    experts = {"moe_dtype": "bfloat16", "moe_tp_size": 1, "moe_ep_size": 1, "distribution": "power_law_1.01"}
+    experts |= {"hidden_size": 2048, "inter_size": 768, "topk": 8, "num_experts": 128, "num_tokens": 1, "latency": 3.0}
+    tables = {"gemm": [{"gemm_dtype": "bfloat16", "m": 1, "n": 4096, "k": 4096, "latency": 1.0}], "moe": [experts]}
+    monkeypatch.setattr(aiconfigurator, "_read_parquet", lambda path: tables.get(path.parts[-4], attention))
+    folders.put("aiconfigurator-core-0.12.0/README", "")
+    timings = folders.build("aiconfigurator") / "timings"
+    # In units of the measured matrix, a layer of Llama has 13 and its head 31.3125; Qwen's have 1.125 and 18.547.
+    llama, qwen, *_ = table(timings / "aiconfigurator_decode_steps.csv.gz")
+    assert (llama["context"], float(llama["step_ms"])) == ("128", pytest.approx(32 * (13 + 2) + 31.3125, abs=0.001))
+    assert float(qwen["step_ms"]) == pytest.approx(48 * (1.125 + 3 + 2) + 18.547, abs=0.001)
+    prefills = [(row["attention_ms"], row["extrapolated"]) for row in table(timings / "aiconfigurator_prefill.csv.gz")]
+    assert prefills[:2] == [("64.0", "False"), ("256.0", "True")]
 
 
 def test_zeroeval_is_scored_by_exact_match(folders):
@@ -307,4 +328,4 @@ def test_the_page_lists_every_job_with_its_commits():
     lines = (ROOT / "docs/benchmark-data.md").read_text().splitlines()
     for name, job in JOBS.items():
         line = next(line for line in lines if line.startswith(f"| `{name}` |"))
-        assert all(source.repository in line and source.commit in line for source in job.sources), name
+        assert all(name_or_version in line for source in job.sources for name_or_version in source[:2]), name
