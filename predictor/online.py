@@ -27,6 +27,9 @@ _GRAM_VARIANCE = 0.4
 _GRAM_FORGET_SHARE = 0.02
 _CLIENT_RATE = 0.05
 _ANSWERS_BEFORE_JUDGING = 30
+# Until then, each answer may move the forecast by this much. A model that a few long answers made look slow would get
+# no more requests, and so never be corrected.
+_LOG_CHANGE_PER_ANSWER = 0.12
 _LARGEST_LOG = 13.0
 
 
@@ -101,7 +104,18 @@ class OnlineModel:
         return {name: getattr(self, name) for name in names}
 
     def length(self, base: Base, signs: Signs) -> Length:
-        return self._running if self.beaten else self._own_length(base, self._centre(base, signs))
+        if self.beaten:
+            return self._running
+        own = self._own_length(base, self._centre(base, signs))
+        if (answers := self.statistics.answers) >= _ANSWERS_BEFORE_JUDGING:
+            return own
+        change = log(own.mean) - base.log_median - base.log_mean_ratio
+        allowed = min(max(change, -_LOG_CHANGE_PER_ANSWER * answers), _LOG_CHANGE_PER_ANSWER * answers)
+        return (
+            own
+            if allowed == change or not answers
+            else Length(*(max(tokens * exp(allowed - change), 1.0) for tokens in own))
+        )
 
     def _centre(self, base: Base, signs: Signs) -> float:
         row, grams, client = signs.row, signs.grams, signs.client

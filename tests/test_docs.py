@@ -59,7 +59,7 @@ def test_every_option_is_listed():
 
 
 def test_links_lead_somewhere():
-    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+    for page in *ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
@@ -68,7 +68,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize(
-    "name", ["backends.yaml", "deploy/compose.yaml", "deploy/kubernetes.yaml", "docs/deployment.md"]
+    "name", ["backends.yaml", "deploy/compose.yaml", "deploy/kubernetes.yaml", "docs/deployment.md", "docs/agents.md"]
 )
 def test_the_example_configurations_load(name, tmp_path, monkeypatch):
     text = (ROOT / name).read_text()
@@ -79,7 +79,7 @@ def test_the_example_configurations_load(name, tmp_path, monkeypatch):
     elif name.endswith(".md"):
         [text] = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
     for variable in re.findall(r"\$\{(\w+)\}", text):
-        monkeypatch.setenv(variable, "secret")
+        monkeypatch.setenv(variable, f"secret-{variable}")
     (tmp_path / "backends.yaml").write_text(text)
     shown = yaml.safe_load(argus("check", "--offline", "--config", tmp_path / "backends.yaml"))
     assert shown.get("backends") or shown["discovery"]

@@ -16,12 +16,14 @@ from router.tools.bench.generator import Target
 USUAL_CHARS = 400
 
 
-def bodies(data: Path, chars: int = USUAL_CHARS, **fields: object) -> Iterator[bytes]:
-    """Real users' words, cut to one size. Each opens with its own number, so no two share a prefix."""
+def bodies(data: Path, chars: int = USUAL_CHARS, messages: int = 1, **fields: object) -> Iterator[bytes]:
+    """Real users' words, in messages of one size. Each body opens with its own number, so no two share a prefix."""
     text = " ".join(row.messages[-1]["content"] for row in prompt_rows(data, "arena_bench", "mt_bench"))
     text *= 1 + 2 * chars // len(text)
     texts = [text[start : start + chars] for start in range(0, len(text) - chars, chars)]
-    shapes = [{"model": "m", "messages": [{"role": "user", "content": f"\0 {one}"}], **fields} for one in texts]
+    earlier = itertools.cycle(texts)
+    rest = [{"role": ("assistant", "user")[at % 2], "content": next(earlier)} for at in range(messages - 1)]
+    shapes = [{"model": "m", "messages": [{"role": "user", "content": f"\0 {one}"}, *rest], **fields} for one in texts]
     halves = [msgspec.json.encode(shape).partition(b"\\u0000") for shape in shapes]
     return (
         b"%b%d%b" % (a, number, b) for number, (a, _, b) in enumerate(itertools.cycle(halves), time.time_ns() % 10**9)

@@ -80,10 +80,10 @@ def subject(name: str, backends: int = 4) -> Iterator[Subject]:
             os.sched_setaffinity(0, _CORES)
 
 
-async def _request_us(one: Subject, sent: Iterator[bytes]) -> float:
-    await hammer(one.origin, sent, 64, _ROUND_S / 4)
+async def _request_us(one: Subject, sent: Iterator[bytes], connections: int = 64) -> float:
+    await hammer(one.origin, sent, connections, _ROUND_S / 4)
     before = one.cpu_s()
-    count = len(await hammer(one.origin, sent, 64, _ROUND_S))
+    count = len(await hammer(one.origin, sent, connections, _ROUND_S))
     return (one.cpu_s() - before) / count * 1e6
 
 
@@ -133,6 +133,7 @@ def costs(names: Sequence[str], data: Path) -> Figures:
     whole, streamed = bodies(data), bodies(data, stream=True, max_tokens=1000, seed=20)
     measures: dict[str, Measure] = {
         "request_us": partial(_request_us, sent=whole),
+        "long_request_us": partial(_request_us, sent=bodies(data, 2000, messages=201), connections=8),
         "added_ms": partial(_added_ms, sent=whole),
         "chunk_us": partial(_chunk_us, sent=streamed),
     }

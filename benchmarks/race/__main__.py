@@ -11,12 +11,12 @@ from typing import Any
 import click
 
 from benchmarks.common import data_option, load_results, out_option, save_result
-from benchmarks.race import agents, emulated, real, report
+from benchmarks.race import agents, emulated, real, real_turns, report
 from benchmarks.race.ablations import ablations
 from benchmarks.race.courses import COURSES, LOADS
 from router.app.process import raise_file_limit
 
-_PARTS = *agents.HEATS, *COURSES, "litellm", *real.POOLS, "ablations"
+_PARTS = *agents.HEATS, *COURSES, "litellm", *real.POOLS, *real_turns.RACES, "ablations"
 _LANES = 2
 
 
@@ -53,6 +53,8 @@ def main(data: Path, out: Path, parts: tuple[str, ...], loads: tuple[float, ...]
     for name in (part for part in parts if part in real.POOLS):
         for run in real.races(data, real.POOLS[name], loads, seeds):
             save_result(path, f"{name} {run['load']} {run['seed']}", run)
+    for name in (part for part in parts if part in real_turns.RACES):
+        save_result(out / "real-turns.json", name, real_turns.RACES[name](data, 2 * len(seeds)))
     if "ablations" in parts:
         save_result(path, "ablations", ablations(data, len(seeds)))
     click.echo("\n".join(report.tables(load_results(path))))

@@ -14,6 +14,7 @@ import httpx
 import uvloop
 from rich.console import Console
 
+from predictor.data import Row, encode_row
 from router.cli.options import backend_option
 from router.errors import ArgusError
 from router.tools.bench import workload
@@ -56,6 +57,7 @@ def demo(emulated: bool, urls: tuple[str, ...], port: int, traffic: bool) -> Non
 def _emulated_pool(children: Children) -> list[dict[str, Any]]:
     _console.print("These servers are EMULATED: they keep vLLM's timing, but no model writes their answers.")
     machines = parse_machines(_EMULATED)
+    answers = children.write("answers.jsonl", b"".join(map(encode_row, _questions())).decode())
     return [
         {
             "name": m.name,
@@ -65,7 +67,9 @@ def _emulated_pool(children: Children) -> list[dict[str, Any]]:
             "price": m.price,
             "budget": m.budget,
         }
-        for m, server in zip(machines, children.emulators(_EMULATED, len(machines)), strict=True)
+        for m, server in zip(
+            machines, children.emulators(_EMULATED, len(machines), f"--answers={answers}"), strict=True
+        )
     ]
 
 
@@ -101,10 +105,15 @@ def _first_request(url: str) -> None:
     _console.print(f"Or give an OpenAI client the base URL {url}/v1\nDashboard: {url}/dashboard\nCtrl-C stops it all.")
 
 
+def _questions() -> list[Row]:
+    """The emulators are given their lengths, so that an essay takes longer than one word."""
+    return workload.built_in_rows(2000, Random(0))
+
+
 def _send_traffic(url: str, seed: int, emulated: bool) -> None:
     draw, rate = Random(seed), 4.0 if emulated else 0.4
     count = int(rate * 120)
-    plan = workload.from_rows(workload.built_in_rows(count, draw), workload.arrivals(count, rate, 1.0, draw), draw)
+    plan = workload.from_rows(_questions(), workload.arrivals(count, rate, 1.0, draw), draw)
 
     async def send() -> None:
         classes = "fast", "balanced", "best"

@@ -43,7 +43,9 @@ class Resumption:
     def __init__(self, context: RequestContext, first: Reader, timeout_s: float) -> None:
         """Raises `CannotResume` if no backend ever could."""
         self._context, self._request, self._timeout_s = context, (request := context.request), timeout_s
-        self._fields = request.all_fields() | ({"cache_salt": context.cache_salt} if context.cache_salt else {})
+        self._fields = request.all_fields()
+        if context.cache_salt:
+            self._fields["cache_salt"] = context.cache_salt
         if request.endpoint.writer is None:
             raise CannotResume("answers of this route cannot be resumed")
         if request.sequences > 1 or first.transcript.obstacle or not first.transcript.parts:
@@ -65,9 +67,9 @@ class Resumption:
 
     def _as_chat(self) -> tuple[dict[str, Any], str]:
         """The request as it is sent to go on from the middle, and why it cannot be, if so."""
-        translate = {MESSAGES: messages_as_chat, RESPONSES: responses_as_chat}.get(self._request.endpoint, dict)
+        translate = {MESSAGES: messages_as_chat, RESPONSES: responses_as_chat}.get(self._request.endpoint)
         try:
-            chat = translate(self._fields)
+            chat = translate(self._fields) if translate else dict(self._fields)
         except Untranslatable as error:
             return {}, str(error)
         if tied := next(filter(chat.get, _TIED_TO_THE_PROMPT.split()), None):

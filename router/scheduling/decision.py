@@ -53,8 +53,9 @@ class Decision(Struct, frozen=True, kw_only=True):
             if not prediction.is_full():
                 if cost < best_cost:
                     best, best_cost = (column, prediction), cost
-            elif not prediction.is_held_off():
-                full.append((cost, prediction.backend))
+            else:
+                held_s = self.request.hold_s * prediction.is_held_off()
+                full.append((cost + self.request.delay_weight * held_s, prediction.backend))
         if not full or others_waiting is None or best is None:
             return best
         costs, backends = zip(*full, strict=True)

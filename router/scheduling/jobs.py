@@ -186,7 +186,7 @@ class Job:
             token_target_s=wants.token_target_s or UNLIMITED,
             has_history=float(self.repeated_share > 0),
             coming_turns=self.coming_turns,
-            may_be_held=float(self.held_until > 0),
+            hold_s=self.held_until and self.held_until - self.submitted_at,
         )
 
 

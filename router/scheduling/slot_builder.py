@@ -41,7 +41,13 @@ def build_slot(decisions: Sequence[Decision], others_waiting: int, out_of_time: 
         seats=backend.free_seats,
         memory=memory,
         room=backend.free_kv_tokens,
-        hold_cost=_hold_cost(first, costs, weight, _room(backend, memory), others_waiting),
+        hold_cost=_hold_cost(
+            first,
+            costs + request.delay_weight * request.hold_s * prediction.is_held_off(),
+            weight,
+            _room(backend, memory),
+            others_waiting,
+        ),
     )
     return Slot(
         problem=problem,

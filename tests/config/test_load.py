@@ -146,3 +146,18 @@ limits: {max_attempts: 3}
         except ConfigError as error:
             assert str(error).startswith(str(path)), path.read_bytes()
     assert accepted
+
+
+def test_a_litellm_file_is_recognised_and_its_equivalent_loads(tmp_path, monkeypatch):
+    entry = "  - {model_name: llama, litellm_params: {model: hosted_vllm/org/llama, api_base: '%s', api_key: %s}}\n"
+    entries = entry % ("http://a:1/v1", "sk-secret") + entry % ("http://b:1/v1", "os.environ/KEY")
+    (path := tmp_path / "file").write_text(f"model_list:\n{entries}")
+    with pytest.raises(ConfigError, match="LiteLLM") as refusal:
+        load_config(path)
+    assert "sk-secret" not in str(refusal.value)
+    path.write_text(str(refusal.value).partition("write:")[2])
+    for name in "KEY", "API_KEY":
+        monkeypatch.setenv(name, name.lower())
+    config = load_config(path)
+    assert [(one.root, one.api_key) for one in config.backends] == [("http://a:1", "api_key"), ("http://b:1", "key")]
+    assert config.aliases["llama"].models == ("org/llama",)

@@ -141,3 +141,11 @@ def test_what_was_learned_is_restored_exactly(shipped):
     assert median("ping", restored, client="c") == median("ping", shipped, client="c") != median("ping")
     with pytest.raises(PredictorError, match="damaged"):
         restored.import_state(shipped.export_state()[:-9])
+
+
+def test_five_long_answers_do_not_price_a_model_out():
+    predictor, text = Predictor.load(), "Explain tides."
+    before = predictor.predict(prompt(text)).length("m").mean
+    for _ in range(5):
+        teach(predictor, text, 20 * before)
+    assert before < predictor.predict(prompt(text)).length("m").mean < 2 * before

@@ -101,6 +101,14 @@ def test_nothing_is_held_for_an_idle_backend_nor_for_one_without_a_prefix_cache(
     assert late.ask() == "a"
 
 
+@pytest.mark.parametrize(("prefill_s", "expected"), [(2e-4, "b"), (0.05, None)])
+def test_a_turn_goes_where_there_is_room_unless_that_is_slower_than_its_hold(prefill_s, expected):
+    bench = Bench("a", "b", speeds={"b": [0.01, 0.02, 2e-4, 1e-7, prefill_s, 1e-6]}).with_kv_memory(100_000)
+    late, member = Agent(bench, 10_000), Agent(bench, 85_000)
+    member.ask(excluded=frozenset("b"))
+    assert late.ask() == expected
+
+
 def test_a_held_turn_takes_a_backend_that_comes_up():
     bench = Bench("a", "b").with_kv_memory(100_000)
     bench.scheduler.backends.set_available("b", False)

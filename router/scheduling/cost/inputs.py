@@ -35,8 +35,8 @@ class RequestFeatures(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     """1 if it continues a session. Otherwise 0."""
     coming_turns: N
     """How many more turns of its session will probably follow it to the same backend."""
-    may_be_held: N
-    """1 if it should wait rather than push other sessions out of a cache. Otherwise 0."""
+    hold_s: N
+    """How long it should wait rather than push other sessions out of a cache."""
 
 
 class CandidateFeatures(Struct, Generic[N], frozen=True, kw_only=True, gc=False):

@@ -37,7 +37,7 @@ class Prediction(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
 
     def is_held_off(self) -> Any:
         """Whether it must wait for room in the working set. That comes only as sessions end, so it is a long wait."""
-        return self.evicted_tokens * self.request.may_be_held > 0
+        return self.evicted_tokens * self.request.hold_s > 0
 
 
 def predict(

@@ -59,10 +59,6 @@ class Caches:
         self.sessions.open_turn(job, session)
         self._came_back(session)
 
-    def _came_back(self, session: Session) -> None:
-        if (home := self._backends.get(session.backend)) and home.working_set.came_back(session):
-            self._returns.observe(session, came_back=True)
-
     def recognise(self, job: Job) -> None:
         """It changes only the job, so it also serves for one that will not run."""
         if (session := job.session or self.sessions.session_of(job)) is None:
@@ -134,10 +130,13 @@ class Caches:
 
     def tick(self, now: float) -> None:
         for backend in self._backends.values():
-            fill_s = (
-                backend.external.kv_capacity_tokens or _USUAL_CACHE_TOKENS
-            ) * backend.timing.model.coefficients.prefill_s
+            tokens = backend.external.kv_capacity_tokens or _USUAL_CACHE_TOKENS
+            fill_s = tokens * backend.timing.model.coefficients.prefill_s
             backend.working_set.give_up_on(now - _KEEP_FILLS * fill_s, self._returns)
+
+    def _came_back(self, session: Session) -> None:
+        if (home := self._backends.get(session.backend)) and home.working_set.came_back(session):
+            self._returns.observe(session, came_back=True)
 
     def _move(self, session: Session, backend: BackendState, now: float) -> None:
         if home := self._backends.get(session.backend):
