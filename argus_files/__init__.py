@@ -53,7 +53,8 @@ def json_records(text: str, path: Path | str, failure: type[Exception]) -> Itera
         try:
             value, at = decoder.raw_decode(text, start.start())
         except json.JSONDecodeError as error:
-            ends_early = error.lineno > line and text[start.start() + 1 : start.start() + 2] != "\n" and start[0] == "{"
+            is_one_line = start[0] == "{" and text[start.start() + 1 : start.start() + 2] != "\n"
+            ends_early = is_one_line or error.pos == len(text)
             raise failure(f"{path}, line {line if ends_early else error.lineno}: not JSON: {error.msg}") from None
         except (RecursionError, ValueError) as error:
             raise failure(f"{path}, line {line}: not JSON that can be read: {error}") from None

@@ -26,6 +26,8 @@ class Answer(msgspec.Struct, omit_defaults=True):
     quality: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
     censored: bool = False
     """The answer was cut off, so `tokens` is a lower bound."""
+    confidence: float | None = None
+    """The log-probability of its least likely token. Only the emulator reads it."""
 
 
 class Row(msgspec.Struct, omit_defaults=True):

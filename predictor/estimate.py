@@ -8,8 +8,14 @@ import numpy as np
 
 from predictor.encoders import Features
 from predictor.head import Batch, Head
-from predictor.online import Base, Length, OnlineModel, Signs, length_of
+from predictor.online import Base, Length, OnlineModel, Signs, correction_for, length_of
 from predictor.store import Trained
+
+_MIDDLE_QUALITY = 0.55
+
+
+def _log_odds(share: float) -> float:
+    return log(share / (1 - share))
 
 
 class Owner(Protocol):
@@ -69,21 +75,25 @@ class Estimate:
     def length(self, model: str) -> Length:
         """Within `max_tokens`."""
         base = self.base(model)
-        if (online := self.owner.online.get(model)) is None:
+        if (online := correction_for(model, self.owner.online)) is None:
             length = length_of(base.log_median, base.log_spread, exp(base.log_mean_ratio))
         else:
-            length = online.length(base, self.signs)
+            length = online.length(base, self.signs, model)
         limit = self.max_tokens
         return length if limit is None else Length(*[min(tokens, limit) for tokens in length])
 
     def quality_shift(self, configured: float) -> float:
         """What this prompt adds to the log-odds of a good answer, from a model whose mean is `configured`.
 
-        A prompt has an ease, and a power to tell strong models from weak. No model's name is needed.
+        The gain head says how much more than usual a stronger model gains on this prompt, which spreads the models
+        apart or draws them together. A predictor trained without pairs of labels has a quality head in its place.
         """
-        ease, discrimination = self._reading.outputs("quality", self._index) or (0.0, 0.0)
         configured = min(max(configured, 0.02), 0.98)
-        return ease + discrimination * log(configured / (1 - configured))
+        if gain := self._reading.outputs("gain", self._index):
+            quality = _MIDDLE_QUALITY + max(gain[0], 0.0) * (configured - _MIDDLE_QUALITY)
+            return _log_odds(min(max(quality, 0.01), 0.99)) - _log_odds(configured)
+        ease, discrimination = self._reading.outputs("quality", self._index) or (0.0, 0.0)
+        return ease + discrimination * _log_odds(configured)
 
     @property
     def task(self) -> str:

@@ -1,11 +1,13 @@
-"""Learning one model's lengths from its own answers, on top of the trained head.
+"""Learning lengths from live answers, on top of the trained head.
 
 A Kalman filter regresses the head's error, in log tokens, on what the head saw and on the prompt's hashed
-tokens and pairs, which are too many for more than a variance each. Each client adds an offset of its own.
+tokens and pairs, which are too many for more than a variance each. All models share that correction, so a few
+long answers make them all look slower, and not just the one that gave them. Each model and each client adds an offset.
 A running median competes with the result, and answers instead while it does better.
 """
 
 from collections import deque
+from collections.abc import Mapping
 from math import erfc, exp, log, pi, sqrt
 from typing import NamedTuple
 
@@ -13,8 +15,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from predictor.cues import CUES
 from predictor.encoders import Array, Ids
-from predictor.head import GRAM_BUCKETS
+from predictor.head import GRAM_BUCKETS, Head
 
 _WINDOW = 256
 _MOST_CLIENTS = 2048
@@ -27,10 +30,15 @@ _GRAM_VARIANCE = 0.4
 _GRAM_FORGET_SHARE = 0.02
 _CLIENT_RATE = 0.05
 _ANSWERS_BEFORE_JUDGING = 30
-# Until then, each answer may move the forecast by this much. A model that a few long answers made look slow would get
-# no more requests, and so never be corrected.
-_LOG_CHANGE_PER_ANSWER = 0.12
+# A model starts as if it had given this many usual answers.
+_MODEL_PRIOR_ANSWERS = 8
+_MODEL_RATE = 0.02
+# An offset that rests on few answers fades by this much with each answer of another model. Otherwise a model that looks
+# slow would get no requests, and so never be corrected.
+_MODEL_FADING = 0.01
 _LARGEST_LOG = 13.0
+# How much of the error each part of the regression may be expected to explain, as variances.
+_PRIOR = {"level": 1.0, "slope": 0.1, "cue": 0.05, "hidden": 0.02, "view": 0.0006}
 
 
 class Length(NamedTuple):
@@ -70,6 +78,18 @@ class Statistics(msgspec.Struct):
     median_error: float = 0.0
     clients: dict[str, tuple[float, int]] = {}
     recent: list[float] = []
+    models: dict[str, tuple[float, int]] = {}
+    """As for clients: each one's offset in log tokens, and how many answers it has given."""
+
+
+def prior_variance(head: Head) -> NDArray[np.float64]:
+    """Of each weight, in the order of `Signs.row`."""
+    return np.repeat(list(_PRIOR.values()), (1, 1, CUES, len(head.weights["hidden.bias"]), head.width))
+
+
+def hidden_part(head: Head) -> slice:
+    """Where that row has the head's hidden layer."""
+    return slice(2 + CUES, -head.width)
 
 
 def length_of(log_median: float, log_spread: float, mean_ratio: float) -> Length:
@@ -103,19 +123,11 @@ class OnlineModel:
         names = "weights", "covariance", "gram_weights", "gram_variance"
         return {name: getattr(self, name) for name in names}
 
-    def length(self, base: Base, signs: Signs) -> Length:
+    def length(self, base: Base, signs: Signs, model: str = "") -> Length:
+        offset = self.statistics.models.get(model, (0.0, 0))[0]
         if self.beaten:
-            return self._running
-        own = self._own_length(base, self._centre(base, signs))
-        if (answers := self.statistics.answers) >= _ANSWERS_BEFORE_JUDGING:
-            return own
-        change = log(own.mean) - base.log_median - base.log_mean_ratio
-        allowed = min(max(change, -_LOG_CHANGE_PER_ANSWER * answers), _LOG_CHANGE_PER_ANSWER * answers)
-        return (
-            own
-            if allowed == change or not answers
-            else Length(*(max(tokens * exp(allowed - change), 1.0) for tokens in own))
-        )
+            return Length(*[tokens * exp(offset) for tokens in self._running])
+        return self._own_length(base, self._centre(base, signs) + offset)
 
     def _centre(self, base: Base, signs: Signs) -> float:
         row, grams, client = signs.row, signs.grams, signs.client
@@ -127,12 +139,14 @@ class OnlineModel:
         mean_ratio = exp(base.log_mean_ratio) * seen.mean_scale
         return length_of(centre + seen.median_shift, base.log_spread * seen.spread_scale, mean_ratio)
 
-    def learn(self, base: Base, signs: Signs, tokens: float, censored: bool) -> None:
+    def learn(self, base: Base, signs: Signs, tokens: float, censored: bool, model: str = "") -> None:
         seen, centre = self.statistics, self._centre(base, signs)
-        error = log(max(tokens, 1.0)) - centre
+        tokens = max(tokens, 1.0) / exp(seen.models.get(model, (0.0, 0))[0])
+        error = log(tokens) - centre
         if censored:
             error = _mean_above(error, sqrt(seen.noise))
             tokens = exp(min(centre + error, _LARGEST_LOG))
+        self._learn_model(model, error)
         seen.answers += 1
         rate = max(1 / (seen.answers + 10), 1 / _WINDOW)
         self._calibrate(base, centre, tokens, rate)
@@ -174,6 +188,18 @@ class OnlineModel:
         recent = sorted(self._recent) or [200.0]
         return Length(recent[len(recent) // 2], sum(recent) / len(recent), recent[len(recent) * 9 // 10])
 
+    def _learn_model(self, model: str, error: float) -> None:
+        """The model with the most answers sets the level, and the others are measured against it."""
+        models = self.statistics.models
+        offset, answers = models.pop(model, (0.0, 0))
+        if any(others > answers for _, others in models.values()):
+            rate = max(1 / (answers + _MODEL_PRIOR_ANSWERS), _MODEL_RATE)
+            offset += rate * min(max(error, -_ROBUST_LOG_ERROR), _ROBUST_LOG_ERROR)
+        for other, (other_offset, others) in models.items():
+            if others < _ANSWERS_BEFORE_JUDGING:
+                models[other] = other_offset * (1 - _MODEL_FADING), others
+        models[model] = offset, answers + 1
+
     def _learn_client(self, client: str, error: float) -> None:
         if not client:
             return
@@ -182,6 +208,11 @@ class OnlineModel:
         clients[client] = offset + error * max(1 / (answers + 4), _CLIENT_RATE), answers + 1
         if len(clients) > _MOST_CLIENTS:
             del clients[next(iter(clients))]
+
+
+def correction_for(model: str, by_model: Mapping[str, OnlineModel]) -> OnlineModel | None:
+    """A model that has not answered yet shares the one that has learned most."""
+    return by_model.get(model) or max(by_model.values(), key=lambda one: one.statistics.answers, default=None)
 
 
 def _mean_above(bound: float, deviation: float) -> float:

@@ -31,6 +31,8 @@ class Manifest(msgspec.Struct):
     log_p90_shift: float
     """Both calibrated on rows that the head was not fitted to."""
     weights_sha256: str = ""
+    replaces: list[str] = []
+    """The digests of earlier weights of the same recipe, whose online corrections carry over."""
 
 
 class Trained(NamedTuple):
@@ -38,7 +40,7 @@ class Trained(NamedTuple):
 
     manifest: Manifest
     heads: dict[str, Head]
-    """`length` and any `length-N`, which are averaged; `quality` and `task` if the data had such labels."""
+    """`length` and any `length-N`, which are averaged; `gain` or `quality`, and `task`, if the data had such labels."""
 
 
 def save_trained(trained: Trained, folder: Path) -> None:

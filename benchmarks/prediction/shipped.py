@@ -7,16 +7,33 @@ from pathlib import Path
 import click
 from rich.progress import Progress
 
-from benchmarks.common import data_option, prompt_rows
+from benchmarks.common import CACHE, data_option, prompt_rows
 from predictor.data import Answer, Row
 from predictor.encoders import StaticEncoder
-from predictor.store import SHIPPED, Trained, save_trained
+from predictor.store import SHIPPED, Trained, load_trained, save_trained
 from predictor.training.network import Recipe
 from predictor.training.train import encode_rows, train
 
+# RouterArena's rules bar routers that were trained on its rows. The other sets that are absent are kept for testing.
+SOURCES = [
+    "arena_bench",
+    "arena_hard",
+    "complexbench",
+    "gpteacher",
+    "gsm8k",
+    "mifeval",
+    "mmlu_pro",
+    "mt_bench",
+    "mtbench101",
+    "routellm_mmlu",
+    "ru_arena",
+    "shaberi",
+    "zeroeval",
+]
+_WEIGHTS_OF_0_1 = "b580e4a3d97eb3065ffb422a2a07994d5040f8a56f18c04dee8d23c4a969e472"
 _OPEN_ENDED = "arena_hard", "arena_bench", "mt_bench", "mtbench101", "gpteacher"
 # For traffic unlike the data: more decay, and less weight on templated benchmarks.
-_EMPHASIS = {"mmlu_pro": 0.3, "zeroeval": 0.5, "gsm8k": 0.2, "routerarena": 0.5, "complexbench": 0.5, "arena_hard": 2}
+_EMPHASIS = {"mmlu_pro": 0.3, "zeroeval": 0.5, "gsm8k": 0.2, "complexbench": 0.5, "arena_hard": 2}
 _WRITTEN = "model-written"
 _RECIPE = Recipe(
     learning_rate=1e-3, gram_learning_rate=1.5e-3, weight_decay=3.0, dropout=0.25, emphasis=_EMPHASIS | {_WRITTEN: 3}
@@ -81,11 +98,24 @@ def train_as_shipped(rows: Sequence[Row]) -> Trained:
         return train(rows, features, "static", _RECIPE, progress, _LABEL_RECIPE).trained
 
 
+def trained_without_chat(data: Path) -> Path:
+    """The folder of the shipped recipe, trained without Arena-Bench, Arena-Hard or any translation of them."""
+    folder = CACHE / "argus-predictors" / load_trained(SHIPPED).manifest.weights_sha256[:12]
+    if not (folder / "manifest.json").exists():
+        rows = prompt_rows(data, *SOURCES)
+        groups = {row.group for row in rows if row.source in ("arena_bench", "arena_hard")}
+        folder.mkdir(parents=True, exist_ok=True)
+        save_trained(train_as_shipped([row for row in rows if row.group not in groups]), folder)
+    return folder
+
+
 @click.command(help=__doc__)
 @data_option
 def main(data: Path) -> None:
     SHIPPED.mkdir(exist_ok=True)
-    save_trained(train_as_shipped(prompt_rows(data)), SHIPPED)
+    trained = train_as_shipped(prompt_rows(data, *SOURCES))
+    trained.manifest.replaces = [_WEIGHTS_OF_0_1]
+    save_trained(trained, SHIPPED)
 
 
 if __name__ == "__main__":

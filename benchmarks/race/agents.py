@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import psutil
 import uvloop
 
-from benchmarks import peers
+from benchmarks import envoy, peers
 from benchmarks.common import data_file
 from router.scheduling.settings import SchedulerSettings
 from router.tools.bench import workload
@@ -74,7 +74,7 @@ _RIVALS: dict[str, Callable[[Children, peers.Backends], Child]] = {
     "smg cache_aware": peers.ROUTERS["smg cache_aware"],
     "vllm-router cache_aware": peers.ROUTERS["vllm-router cache_aware"],
     "nginx by session": peers.nginx_by_session,
-    "envoy by session": peers.envoy_by_session,
+    "envoy by session": envoy.by_session,
 }
 
 

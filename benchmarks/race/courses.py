@@ -1,4 +1,4 @@
-"""The pools and their traffic. Every prompt is one that the shipped predictor was not trained on."""
+"""The pools and their traffic. Every prompt is one that Argus's predictor was not trained on."""
 
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from benchmarks.common import prompt_rows
+from benchmarks.prediction.shipped import trained_without_chat
 from predictor.data import Row
 from router.scheduling.policies import make_policy
 from router.scheduling.scheduler import Scheduler
@@ -41,6 +42,7 @@ _ANSWERS = {
         "mmlu_pro": "Meta-Llama-3.1-70B-Instruct",
     },
 }
+_CHAT = {"small": {"arena_bench": "Mistral-7B-Instruct-v0.1"}, "large": {"arena_bench": "gpt-4-0314"}}
 _MOST_ROWS_PER_SOURCE = 900
 
 
@@ -49,13 +51,18 @@ class Course(NamedTuple):
     requests: int
     prefixes: int = 0
     prefix_tokens: int = 0
+    is_chat: bool = False
+    """Its prompts are open-ended chat, and Argus gets a predictor that was trained without their source."""
 
     @property
     def machines(self) -> list[Machine]:
         return parse_machines(self.servers)
 
     def rows(self, data: Path) -> list[Row]:
-        return _rows(data, tuple(sorted({machine.model for machine in self.machines})))
+        return _rows(data, tuple(sorted({machine.model for machine in self.machines})), self.is_chat)
+
+    def predictor(self, data: Path) -> Path | None:
+        return trained_without_chat(data) if self.is_chat else None
 
     def plan(self, data: Path, rate: float, seed: int, count: int | None = None) -> list[workload.Planned]:
         draw = Random(seed)
@@ -63,6 +70,7 @@ class Course(NamedTuple):
         return workload.with_shared_prefixes(plan, self.prefixes, self.prefix_tokens, draw) if self.prefixes else plan
 
 
+_EDGE_AND_CLOUD = "agx-orin/3b-int4,model=small,count=6", "a100/70b-int4,model=large,link_ms=40"
 COURSES = {
     "unequal": Course(("a100/8b,model=llama-8b", "l40s/8b,model=llama-8b", "a10/8b,model=llama-8b,count=2"), 1500),
     "jetsons": Course(
@@ -74,16 +82,19 @@ COURSES = {
         1500,
     ),
     "prefixes": Course(("l40s/8b,model=llama-8b,count=4",), 900, prefixes=200, prefix_tokens=3000),
-    "edge-cloud": Course(("agx-orin/3b-int4,model=small,count=6", "a100/70b-int4,model=large,link_ms=40"), 1000),
+    "throttled": Course(("l40s/8b,model=llama-8b,throttle_s=100", "l40s/8b,model=llama-8b,count=2"), 1800),
+    "edge-cloud": Course(_EDGE_AND_CLOUD, 1000),
+    "edge-cloud-chat": Course(_EDGE_AND_CLOUD, 600, is_chat=True),
 }
 
 
 @cache
-def _rows(data: Path, models: tuple[str, ...]) -> list[Row]:
-    rows = []
-    for source in _ANSWERS[models[0]]:
-        names = {model: _ANSWERS[model][source] for model in models}
-        fit = [row for row in prompt_rows(data, source) if row.held_out and row.lengths.keys() >= set(names.values())]
+def _rows(data: Path, models: tuple[str, ...], is_chat: bool) -> list[Row]:
+    rows, answers = [], _CHAT if is_chat else _ANSWERS
+    for source in answers[models[0]]:
+        names = {model: answers[model][source] for model in models}
+        fit = [row for row in prompt_rows(data, source) if row.lengths.keys() >= set(names.values())]
+        fit = [row for row in fit if is_chat or row.held_out]
         for row in Random(0).sample(fit, min(len(fit), _MOST_ROWS_PER_SOURCE)):
             rows.append(msgspec.structs.replace(row, answers={new: row.answers[old] for new, old in names.items()}))
     return rows
@@ -96,7 +107,7 @@ def capacities(course: Course, data: Path) -> Mapping[str, float]:
     for machine in {machine.profile: machine for machine in course.machines}.values():
         simulation = Simulation(Scheduler(SchedulerSettings(), make_policy("round-robin")), None, Clients())
         simulation.scheduler.backends.settings = SchedulerSettings(max_wait_s=1e6)
-        simulation.add(machine)
+        simulation.add(msgspec.structs.replace(machine, throttle_s=0.0))
         ends = sorted(s.start_s + s.latency_s for s in simulation.run(course.plan(data, 1000.0, seed=99, count=2500)))
         by_profile[machine.profile] = 1500 / (ends[2000] - ends[500])
     return {machine.name: by_profile[machine.profile] for machine in course.machines}

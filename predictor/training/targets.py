@@ -15,6 +15,8 @@ from predictor.data import Answer, Row
 # This share of each source's mean log length is removed. With none, the head learns which source a prompt is
 # from, which says nothing of anyone else's traffic; with all, it unlearns that quizzes get short answers.
 _SOURCE_CENTRING = 0.4
+# Models closer than this, as a variance of log-odds, show only noise.
+_LEAST_SPREAD = 0.02
 
 
 class Target(Protocol):
@@ -114,8 +116,32 @@ def _abilities(labels: _Labels) -> np.ndarray:
     return np.asarray(centres.mean() + spreads.mean() * standing)[pair]
 
 
+class GainTarget:
+    """Output: how much a stronger model gains on the prompt, as a multiple of what it does on the usual prompt.
+
+    That is the slope of the row's labels against their models' abilities, so it needs labels of two models or more.
+    """
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        labels = _Labels(rows, lambda answer: answer.quality)
+        ability = labels.table(_abilities(labels) if len(labels.value) else labels.value)
+        ability = ability - (ability * labels.share).sum(1, keepdim=True)
+        spread = (ability**2 * labels.share).sum(1)
+        slope = (ability * labels.table(labels.value) * labels.share).sum(1) / spread.clamp(min=_LEAST_SPREAD)
+        usual = float(slope.sum() / max(int((spread > _LEAST_SPREAD).sum()), 1))
+        self.labelled = (spread > _LEAST_SPREAD) & (usual > 0)
+        self.start = [1.0]
+        # That one source's models lie further apart than another's says nothing of its prompts.
+        source = np.unique([row.source or "" for row in rows], return_inverse=True)[1]
+        by_source = np.bincount(source, slope * self.labelled) / np.bincount(source, self.labelled).clip(1)
+        self._gain = slope / torch.from_numpy(by_source[source].clip(0.3 * usual + 1e-9)).float()
+
+    def loss(self, outputs: Tensor, rows: Tensor) -> Tensor:
+        return (outputs[:, 0] - self._gain[rows]) ** 2
+
+
 class QualityTarget:
-    """Outputs: the prompt's ease, and how much more than usual it tells strong models from weak ones."""
+    """For labels that are not paired. Outputs: the prompt's ease, and how sharply it tells strong models from weak."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self._labels = labels = _Labels(rows, lambda answer: answer.quality)

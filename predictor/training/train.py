@@ -13,11 +13,13 @@ from predictor.errors import PredictorError
 from predictor.prompt import Prompt
 from predictor.store import FORMAT_VERSION, Manifest, Trained
 from predictor.training.network import Inputs, Network, Recipe, Split, fit
-from predictor.training.targets import LengthTarget, QualityTarget, Target, TaskTarget
+from predictor.training.targets import GainTarget, LengthTarget, QualityTarget, Target, TaskTarget
 
 _VALIDATION_SHARE = 0.08
 _LEAST_ROWS = 10
 _ENCODER_BATCH = 16
+# Labels of gain are mostly noise. A head that follows them closely ranks prompts worse than their length alone does.
+_GAIN_RECIPE = Recipe(hidden=16, learning_rate=1e-3, gram_learning_rate=1e-4, dropout=0.3, weight_decay=10.0)
 
 
 class Result(NamedTuple):
@@ -64,13 +66,16 @@ def train(
         raise PredictorError(f"training needs {_LEAST_ROWS} rows with `answers.MODEL.tokens`; found {count}")
     torch.manual_seed(recipe.seed)
     inputs, length, task = Inputs(features), LengthTarget(rows), TaskTarget(rows)
-    targets: dict[str, Target] = {"length": length, "quality": QualityTarget(rows), "task": task}
+    targets: dict[str, Target] = {"length": length, "gain": GainTarget(rows), "task": task}
+    if targets["gain"].labelled.sum() < _LEAST_ROWS:
+        targets["quality"] = QualityTarget(rows)
     targets |= {f"length-{number}": length for number in range(2, recipe.members + 1)}
     networks: dict[str, Network] = {}
     curves: dict[str, list[float]] = {}
     for name, target in targets.items():
         if target.labelled.sum() >= _LEAST_ROWS:
             own = recipe if target is length else label_recipe or Recipe(recipe.epochs, recipe.hidden // 2)
+            own = _GAIN_RECIPE._replace(epochs=recipe.epochs) if name == "gain" else own
             networks[name], curves[name] = _fit_head(name, inputs, target, _split(rows, target, own), own, progress)
     validation = _split(rows, length, recipe).validation
     outputs = [networks[name].infer(inputs, validation) for name in networks if targets[name] is length]

@@ -79,6 +79,14 @@ class App:
         OperatorRoutes(self.gateway, self.scheduler, self.history, usage, self.snapshot)
         AdminRoutes(self.gateway, self.pool, self.overrides)
 
+        self.picker = None
+        if config.picker:
+            from router.frontends.picker.conversation import Parts
+            from router.frontends.picker.server import Picker
+
+            picking = Parts(self.tenants, self.admission, self.proxy.shared)
+            self.picker = Picker(config.picker, picking, lambda: not self._service.stopping)
+
         learned = learned_files(self.scheduler, self.forecaster.predictor)
         counted = {
             "usage.json": StateFile(self.ledger.dump, self.ledger.load),
@@ -101,6 +109,7 @@ class App:
             policy=self.scheduler.policy.name,
             queued=self.scheduler.queued,
             held=len(self.scheduler.held()),
+            backends_needed=self.scheduler.backends_needed(),
             open=self.accounting.open,
             buffered_bytes=self.budget.used,
             views=self.scheduler.backends.views(),
@@ -124,6 +133,7 @@ class App:
         self.dispatcher.start()
         self.apply(self.config)
         self.supervisor.run("watchdog", self.proxy.watchdog.run)
+        self.supervisor.run("moves", self.proxy.keep_reviewing)
         self.supervisor.run("learning", self.forecaster.learn)
         if self.replica is not None:
             self.supervisor.run("replicas", self.replica.run)
@@ -131,14 +141,18 @@ class App:
         await self.pool.first_probes(_FIRST_PROBES_S)
         try:
             tls = server_context(self.config.tls) if self.config.tls else None
-            return await self.server.listen(host, port, tls, shared)
+            port = await self.server.listen(host, port, tls, shared)
+            if self.picker is not None:
+                await self.picker.start(host, shared)
+            return port
         except OSError as error:
+            self.server.close()
             await self._close()
             raise ArgusError(f"cannot listen on {host}:{port}: {error.strerror or error}") from error
 
     def apply(self, config: Config) -> None:
         """Open streams are not touched."""
-        for section in "predictor", "observe", "tls", "replicas":
+        for section in "predictor", "observe", "tls", "replicas", "picker":
             if getattr(config, section) != getattr(self.config, section):
                 _log.warning("the change to `%s` takes effect at the next start", section)
         if any(key.quotas for key in config.api_keys) and not (self.state or self.replica):
@@ -160,12 +174,14 @@ class App:
         limits, began = self.config.limits, time.monotonic()
         while not (hurry and hurry.is_set()) and (waited_s := time.monotonic() - began) < limits.grace_s:
             self.accounting.closed = waited_s >= limits.drain_delay_s
-            if self.accounting.closed and not self.server.busy:
+            if self.accounting.closed and not (self.server.busy or self.accounting.open):
                 break
             await asyncio.sleep(0.02)
         self.proxy.interrupt()
         await asyncio.sleep(0.02)
         self.server.close()
+        if self.picker is not None:
+            await self.picker.stop()
         await self._close()
 
     async def _close(self) -> None:

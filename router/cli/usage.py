@@ -17,7 +17,7 @@ from router.cli.remote import ask, print_table
 @json_option
 def usage(first_day: str | None, last_day: str | None, url: str, api_key: str | None, as_json: bool) -> None:
     """Show the tokens and cost of each key and model, and what is left of quotas."""
-    report = ask(url, "/argus/usage?" + urlencode({"from": first_day or "", "to": last_day or ""}), "usage", api_key)
+    report = ask(url, "/argus/usage?" + urlencode({"from": first_day or "", "to": last_day or ""}), "quotas", api_key)
     if as_json:
         click.echo(json.dumps(report, indent=2))
         return

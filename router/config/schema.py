@@ -1,6 +1,7 @@
 """The configuration's keys, types and defaults. docs/configuration.md explains each."""
 
 import re
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -8,7 +9,7 @@ from urllib.parse import urlsplit
 from msgspec import Meta, Struct, field
 
 from router.http.limits import Count, Seconds, ServerLimits
-from router.scheduling.settings import BUILT_IN_CLASSES, BackendSpec, SchedulerSettings, ServiceClass, Tier
+from router.scheduling.settings import BUILT_IN_CLASSES, BackendSpec, Role, SchedulerSettings, ServiceClass, Tier
 
 AUTO = "auto"
 
@@ -78,6 +79,7 @@ class BackendOptions(Section, frozen=True, kw_only=True):
     api_key: str | None = None
     headers: dict[str, str] = {}
     ca_file: str | None = None
+    role: Role | None = None
     kv_events: (
         Annotated[int, Meta(ge=1, le=65535)] | Annotated[str, Meta(pattern=r"^(tcp://\S+:\d+|ipc://.+)$")] | None
     ) = None
@@ -112,6 +114,12 @@ class BackendConfig(BackendOptions, frozen=True, kw_only=True):
         return self.name or self.root.partition("://")[2]
 
     @property
+    def endpoint(self) -> str:
+        """As a gateway names it."""
+        parts = urlsplit(self.root)
+        return parts.netloc if parts.port else f"{parts.netloc}:{443 if parts.scheme == 'https' else 80}"
+
+    @property
     def kv_events_address(self) -> str | None:
         if not isinstance(self.kv_events, int):
             return self.kv_events
@@ -138,6 +146,7 @@ class BackendConfig(BackendOptions, frozen=True, kw_only=True):
             self.budget,
             self.min_link_mbps,
             self.max_concurrency,
+            self.role,
         )
 
 
@@ -233,6 +242,13 @@ class Tls(Section, frozen=True, kw_only=True):
     key_file: _Text
 
 
+class PickerSettings(Section, frozen=True, kw_only=True):
+    """The `picker` section."""
+
+    port: Annotated[int, Meta(ge=0, le=65535)] = 9002
+    tls: Tls | None = None
+
+
 class PredictorSettings(Section, frozen=True, kw_only=True):
     """The `predictor` section."""
 
@@ -280,10 +296,16 @@ class Config(Section, frozen=True, kw_only=True):
     observe: ObserveSettings = ObserveSettings()
     tls: Tls | None = None
     replicas: Replicas | None = None
+    picker: PickerSettings | None = None
 
     def __post_init__(self) -> None:
         for name in self.forward_headers:
             check_header_name(name, _FRAMING_HEADERS | _KEY_HEADERS)
+        for backend in self.backends if self.picker else ():
+            try:
+                ip_address(urlsplit(backend.root).hostname or "")
+            except ValueError:
+                raise ValueError(f"with `picker`, a gateway needs an IP address, and not {backend.url}") from None
 
     @property
     def all_classes(self) -> dict[str, ServiceClass]:

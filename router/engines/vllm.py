@@ -123,6 +123,12 @@ class Vllm(Engine):
             fields["chat_template_kwargs"] = (chat.get("chat_template_kwargs") or {}) | off
         return fields
 
+    @staticmethod
+    def prefill_fields() -> dict[str, Any]:
+        """What makes it read a prompt, and keep its KV cache for a decode server to fetch."""
+        once = {"max_tokens": 1, "max_completion_tokens": 1, "min_tokens": 0, "stream": False, "stream_options": None}
+        return once | {"kv_transfer_params": {"do_remote_decode": True, "do_remote_prefill": False}}
+
     async def finish_by_rendering(
         self, chat: dict[str, Any], prompt_ids: list[int], output_ids: list[int], timeout_s: float
     ) -> dict[str, Any] | None:

@@ -14,7 +14,7 @@ import msgspec
 from router.frontends.keys import offered_keys
 from router.http.exchange import JSON, Exchange
 from router.protocols.endpoints import ENDPOINTS, REALTIME, STORED_RESPONSE, Endpoint, stored_response_id
-from router.protocols.errors import ApiError, out_of_memory
+from router.protocols.errors import ApiError, internal_error, out_of_memory
 from router.protocols.requests import InferenceRequest
 from router.routing.admission import Admission, Arrival
 from router.routing.context import RequestContext
@@ -22,7 +22,7 @@ from router.routing.tenants import Tenant, Tenants
 
 _OPEN = b"/health", b"/ready"
 _ALSO_COUNTED = b"/v1/responses/", b"/v1/realtime", b"/argus/explain"
-_LONGEST_REQUEST_ID = 200
+LONGEST_REQUEST_ID = 200
 _EXPOSED = (
     b"access-control-expose-headers: x-request-id, x-argus-backend, x-argus-predicted-tokens, retry-after, "
     b"x-ratelimit-limit-requests, x-ratelimit-remaining-requests, x-ratelimit-reset-requests, "
@@ -96,7 +96,7 @@ class Gateway:
 
     def screen(self, exchange: Exchange) -> None:
         request_id = exchange.headers.get(b"x-request-id", b"")
-        if not 0 < len(request_id) <= _LONGEST_REQUEST_ID:
+        if not 0 < len(request_id) <= LONGEST_REQUEST_ID:
             request_id = next(self._ids)
         exchange.reply_headers = b"x-request-id: %b\r\n" % request_id
         if b"origin" in exchange.headers:
@@ -104,7 +104,9 @@ class Gateway:
         if exchange.finished or exchange.path in _OPEN:
             return
         try:
-            exchange.visit = visit = Visit(self._tenants.identify(offered_keys(exchange)), request_id)
+            exchange.visit = visit = Visit(
+                self._tenants.identify(offered_keys(exchange.headers, exchange.method)), request_id
+            )
         except ApiError as error:
             is_page = exchange.path == b"/" or exchange.path.startswith(b"/dashboard")
             challenge = _CHALLENGE if is_page else b"www-authenticate: Bearer\r\n"
@@ -177,7 +179,7 @@ class Gateway:
     def _fail(self, exchange: Exchange, error: Exception) -> None:
         if not isinstance(error, ApiError):
             _log.error("a request failed inside the router", exc_info=error)
-            error = ApiError(500, "internal_error", "The router failed on this request; its log says why.")
+            error = internal_error()
         self._turn_away(exchange, error)
 
     def _spawn(self, exchange: Exchange, work: Awaitable[None]) -> None:

@@ -1,17 +1,16 @@
 """The API keys that an HTTP request offers."""
 
 import binascii
+from collections.abc import Mapping
 
-from router.http.exchange import Exchange
 
-
-def offered_keys(exchange: Exchange) -> list[bytes]:
-    scheme, _, credentials = exchange.headers.get(b"authorization", b"").partition(b" ")
-    keys = [exchange.headers.get(b"x-api-key", b"")]
+def offered_keys(headers: Mapping[bytes, bytes], method: bytes) -> list[bytes]:
+    scheme, _, credentials = headers.get(b"authorization", b"").partition(b" ")
+    keys = [headers.get(b"x-api-key", b"")]
     if scheme.lower() == b"bearer":
         keys.append(credentials.strip())
     # A browser resends a password by itself, for any site that asks, so a password can only read.
-    elif scheme.lower() == b"basic" and exchange.method == b"GET":
+    elif scheme.lower() == b"basic" and method == b"GET":
         try:
             keys.append(binascii.a2b_base64(credentials).partition(b":")[2])
         except binascii.Error:

@@ -334,10 +334,10 @@ class Origin:
         else:
             connection.send(call)
 
-    async def fetch(self, target: bytes, timeout_s: float, json: bytes = b"") -> Reply:
-        """A whole small reply to a GET, or to a POST of `json`."""
+    async def fetch(self, target: bytes, timeout_s: float, json: bytes = b"", headers: bytes = JSON) -> Reply:
+        """A whole small reply to a GET, or to a POST of `json` with those `headers`."""
         collector = _Collector()
-        call = self.request(b"POST" if json else b"GET", target, JSON if json else b"", json, collector)
+        call = self.request(b"POST" if json else b"GET", target, headers if json else b"", json, collector)
         try:
             async with asyncio.timeout(timeout_s):
                 return await collector.future

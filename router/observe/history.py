@@ -5,6 +5,8 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import msgspec
+
 from router.observe.tally import Tally
 from router.routing.context import RequestContext
 
@@ -25,6 +27,7 @@ def summary_of(context: RequestContext) -> dict[str, Any]:
         "outcome": context.outcome,
         "status": context.status or None,
         "attempts": context.attempts,
+        "moves": msgspec.to_builtins(context.moves),
         "prompt_tokens": context.prompt_tokens,
         "output_tokens": context.output_tokens,
         "predicted_tokens": round(job.predicted_tokens * job.sequences),

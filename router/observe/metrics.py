@@ -53,6 +53,9 @@ _COUNTERS = {
     "retries": "Attempts repeated before the first token.",
     "continuations": "Answers continued on another backend.",
     "stalls": "Attempts given up for silence.",
+    "moves": "Running answers moved to a faster backend, or off a drained one.",
+    "escalations": "Answers handed to a larger model, for their length or by a cascade.",
+    "splits": "Requests whose prompt was read on a prefill server.",
 }
 
 
@@ -91,6 +94,8 @@ def _families(now: Snapshot) -> Iterator[Metric]:
     yield _family(counter, "state_save_failures", "Failed writes of the state.", "", {(): now.state_save_failures})
     yield _family(gauge, "queued_requests", "Requests waiting in the router.", "", {(): now.queued})
     yield _family(gauge, "held_turns", "Those of them that wait for room in a prefix cache.", "", {(): now.held})
+    about = "How many backends would meet the classes' targets at the present load, over all replicas."
+    yield _family(gauge, "backends_needed", about, "tier", now.backends_needed)
     yield _family(gauge, "open_requests", "Requests admitted and not finished.", "", {(): now.open})
     yield _family(gauge, "buffered_bytes", "Bodies held in memory.", "", {(): now.buffered_bytes})
     yield _family(gauge, "replica_peers", "Other routers heard through Redis.", "", {(): now.replica_peers})

@@ -7,6 +7,7 @@ from typing import Any
 from router.observe.tally import Tally
 from router.pool.backend import Backend, State
 from router.scheduling.jobs import BackendView
+from router.scheduling.settings import Tier
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +18,7 @@ class Snapshot:
     queued: int
     held: int
     """Of those queued, the turns that wait for room in a prefix cache."""
+    backends_needed: Mapping[Tier, int]
     open: int
     buffered_bytes: int
     views: list[BackendView]
@@ -38,6 +40,7 @@ class Snapshot:
             "queued": self.queued,
             "held": self.held,
             "open": self.open,
+            "backends_needed": self.backends_needed,
             "replicas": 1 + (self.replica_peers or 0),
             "counters": self.counters,
             "backends": [self._backend_status(view) for view in self.views],
@@ -50,6 +53,7 @@ class Snapshot:
             "problem": backend.problem,
             "engine": backend.engine.name,
             "tier": backend.config.tier,
+            "role": backend.config.role,
             "source": backend.source,
             "models": list(backend.models),
             "output_tokens": tally.output_tokens,

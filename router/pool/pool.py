@@ -117,6 +117,7 @@ class Pool:
             self._states[backend.name] = state
             self._describe_to_scheduler(backend)
             self.scheduler.backends.set_available(backend.name, state is State.UP)
+            self.scheduler.backends.set_draining(backend.name, state is State.DRAINING)
 
     def blame(self, backend: Backend, route: ModelRoute, certain: bool = False) -> None:
         """A request failed through its fault. The last backend of a route is never rested: some answers beat none."""

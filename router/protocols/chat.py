@@ -76,7 +76,8 @@ class ChatReader(Reader):
         self._new_ids = self.id_count - ids_before
         self._repeats = False
         kind = super().read_event(event)
-        if self._repeats:
+        # An empty list of ids has no place in a shape, so it would not be hidden.
+        if self._repeats and (self._new_ids or event == original):
             self._learn_shape(original)
         return kind
 
@@ -174,6 +175,9 @@ class ChatWriter(Writer):
         match chunk:
             case {"choices": [{"delta": dict(delta)}]} if not self._reasoning_fields:
                 self._reasoning_fields = [name for name in _REASONING_FIELDS if delta.get(name)]
+
+    def name_model(self, model: str) -> None:
+        self._identity["model"] = model
 
     def write(self, pieces: Sequence[Piece], source_event: bytes) -> bytes:
         chunk = self._edited(fields_of(source_event), pieces)

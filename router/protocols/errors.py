@@ -38,11 +38,13 @@ class ApiError(Exception):
         kind = {413: "request_too_large", 503: "overloaded_error"}.get(self.status, self.type)
         return _encode({"type": "error", "error": {"type": kind, "message": self.message}})
 
+    def body_for(self, path: bytes) -> bytes:
+        return self.anthropic() if path.startswith(b"/v1/messages") else self.openai()
+
     def send(self, exchange: Exchange, headers: bytes = b"") -> None:
         if self.retry_after_s is not None:
             headers += b"retry-after: %d\r\n" % max(ceil(self.retry_after_s), 1)
-        body = self.anthropic() if exchange.path.startswith(b"/v1/messages") else self.openai()
-        exchange.respond(self.status, JSON + headers, body)
+        exchange.respond(self.status, JSON + headers, self.body_for(exchange.path))
 
 
 class BackendError(NamedTuple):
@@ -65,6 +67,10 @@ class BackendError(NamedTuple):
         code = str(error.get("code"))
         status = int(code) if code.isascii() and code.isdigit() else _STATUSES.get(str(error.get("type")))
         return cls(str(error.get("message") or error.get("detail") or error)[:_LONGEST_MESSAGE], status)
+
+
+def internal_error() -> ApiError:
+    return ApiError(500, "internal_error", "The router failed on this request; its log says why.")
 
 
 def out_of_memory() -> ApiError:

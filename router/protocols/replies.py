@@ -246,6 +246,10 @@ class Writer:
         self.earlier_tokens = 0
         """The tokens of the answer that the present backend took for prompt."""
 
+    def name_model(self, model: str) -> None:
+        """From now on, events say that this model writes the answer."""
+        raise NotImplementedError
+
     def write(self, pieces: Sequence[Piece], source_event: bytes) -> bytes:
         raise NotImplementedError
 

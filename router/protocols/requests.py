@@ -24,9 +24,20 @@ _AUDIO_BYTES_PER_TOKEN = 32_000 / 25
 _JSON = b"application/json"
 # With any of these, an engine may generate for a long time and send nothing.
 _WITHHOLDING_FIELDS = "tools", "functions"
-# All that the router may add. Where the client has sent none of them, they are appended to its bytes.
+# These need the whole prompt computed where the answer is, or say that the client arranges a transfer itself.
+_UNSPLIT = "kv_transfer_params", "prompt_logprobs", "echo", "use_beam_search"
+# What the router often adds. Where the client has sent none of them, they are appended to its bytes.
 _ADDED_FIELDS = frozenset(
-    ("stream_options", "return_token_ids", "cache_salt", "cache_prompt", "priority", "request_id")
+    [
+        "stream_options",
+        "return_token_ids",
+        "cache_salt",
+        "cache_prompt",
+        "priority",
+        "request_id",
+        "logprobs",
+        "kv_transfer_params",
+    ]
 )
 
 
@@ -61,6 +72,8 @@ class InferenceRequest:
         self._form: Form | None = None
         self._changes: dict[str, Any] = {}
         self._names = _ADDED_FIELDS.intersection(fields)
+        self.asks_for_logprobs = bool(fields.get("logprobs"))
+        self.may_split = endpoint in (CHAT, COMPLETIONS) and self.sequences == 1 and not any(map(fields.get, _UNSPLIT))
         self.hides_usage = self.can_carry_ids = False
         if self.stream and endpoint in (CHAT, COMPLETIONS):
             self._ask_for_usage(fields.get("stream_options"))
@@ -123,6 +136,6 @@ class InferenceRequest:
             return (self.body,)
         if self._form is not None:
             return (self._form.with_field(self.body, b"model", model.encode()) if renamed else self.body,)
-        if renamed or not self._names.isdisjoint(changes):
+        if renamed or not (self._names.isdisjoint(changes) and _ADDED_FIELDS.issuperset(changes)):
             return (bodies.with_fields(self.body, changes | {"model": model}),)
         return memoryview(self.body)[: self.body.rindex(b"}")], b"," + msgspec.json.encode(changes)[1:]

@@ -13,7 +13,6 @@ from typing import Protocol
 from router.http.budget import Lease
 from router.http.client import Call, Headers, TransportError
 from router.http.events import EventSplitter, data_of
-from router.http.exchange import Exchange
 from router.pool.backend import Backend
 from router.protocols.chat import DONE
 from router.protocols.errors import BackendError
@@ -62,10 +61,20 @@ _NEXT_STATES = {
 }
 
 
+class Sink(Protocol):
+    """Where the reply goes: the part of an `Exchange` that an attempt uses."""
+
+    reply_headers: bytes
+    started: bool
+
+    def write(self, data: bytes) -> None: ...
+
+
 class Owner(Protocol):
     """The request of which this is an attempt. It gets one of the last three calls, and then calls `end`."""
 
-    exchange: Exchange
+    @property
+    def exchange(self) -> Sink: ...
 
     def first_token(self, attempt: "Attempt") -> None: ...
 

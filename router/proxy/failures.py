@@ -34,6 +34,10 @@ class Fault(Enum):
     """The client's fault, so no other backend is tried."""
 
 
+BACKENDS_FAULTS = Fault.CONNECTION, Fault.ENGINE_STOPPED, Fault.SERVER_ERROR, Fault.RATE_LIMITED
+REFUSALS = Fault.BAD_REQUEST, Fault.TOO_LONG, Fault.NOT_HERE, Fault.RATE_LIMITED
+
+
 class Reply(NamedTuple):
     """A backend's reply, ready for the client."""
 

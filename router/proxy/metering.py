@@ -1,11 +1,14 @@
 """Counting the tokens of one attempt, and charging them to the backend that made them."""
 
-from router.protocols.endpoints import Work
+from router.protocols.endpoints import RESPONSES, Work
 from router.protocols.replies import Usage
 from router.protocols.requests import InferenceRequest
 from router.protocols.transcript import Channel
 from router.proxy.attempt import Attempt
+from router.proxy.shared import Shared
+from router.routing.affinity import Holder
 from router.routing.context import Charge, RequestContext
+from router.scheduling.jobs import Outcome, Phase
 
 
 def own_usage(attempt: Attempt) -> Usage:
@@ -21,7 +24,27 @@ def whole_usage(attempt: Attempt) -> Usage:
     return attempt.splice.whole_usage(own_usage(attempt)) if attempt.splice else own_usage(attempt)
 
 
-def describe_answer(attempt: Attempt) -> None:
+def settle(attempt: Attempt, context: RequestContext, shared: Shared, outcome: Outcome, has_left: bool) -> None:
+    """End an attempt, free its load and charge for it. `has_left` is said of the client."""
+    attempt.end()
+    # The scheduler's model of an answer's time does not fit the routes that the router only passes on.
+    is_timed = context.request.endpoint.work is not Work.OTHER_GENERATION
+    _describe_answer(attempt)
+    shared.dispatcher.finish(attempt.job, outcome, attempt.reader.usage.output_tokens if is_timed else None)
+    _charge(attempt, context, took_prompt=outcome is Outcome.COMPLETED or has_left)
+    if outcome is Outcome.COMPLETED:
+        remember_response(attempt, context, shared)
+        context.status = attempt.status
+        attempt.backend.succeeded()
+        _observe_events(attempt, context.request)
+
+
+def remember_response(attempt: Attempt, context: RequestContext, shared: Shared) -> None:
+    if context.request.endpoint is RESPONSES and attempt.reader.response_id and attempt.splice is None:
+        shared.affinity.remember(attempt.reader.response_id[:256], Holder(attempt.backend.name, context.tenant.id))
+
+
+def _describe_answer(attempt: Attempt) -> None:
     """Tell the scheduler what the answer shows of the backend's cache, and of the session's next turn."""
     job, reader = attempt.job, attempt.reader
     if reader.usage.cached_tokens is not None and reader.usage.prompt_tokens:
@@ -32,7 +55,7 @@ def describe_answer(attempt: Attempt) -> None:
         job.stored_as = reader.response_id or ""
 
 
-def charge(attempt: Attempt, context: RequestContext, took_prompt: bool) -> None:
+def _charge(attempt: Attempt, context: RequestContext, took_prompt: bool) -> None:
     """Add an attempt that has ended to its request's account, if the backend did any work.
 
     With `took_prompt` it counts even if the backend has said nothing, as when the client left before the answer.
@@ -43,7 +66,8 @@ def charge(attempt: Attempt, context: RequestContext, took_prompt: bool) -> None
     ):
         return
     own, whole = own_usage(attempt), whole_usage(attempt)
-    prompt, output = own.prompt_tokens or 0, own.output_tokens or 0
+    # The prompt of a split request was charged to the server that read it.
+    prompt, output = 0 if attempt.job.phase is Phase.DECODE else own.prompt_tokens or 0, own.output_tokens or 0
     cost = attempt.backend.config.price * (prompt + output) / 1e6
     if context.request.endpoint.work is not Work.NONE:
         context.charges.append(Charge(candidate.backend, candidate.model, prompt, output, cost))
@@ -53,7 +77,7 @@ def charge(attempt: Attempt, context: RequestContext, took_prompt: bool) -> None
         context.prompt_tokens = whole.prompt_tokens
 
 
-def observe_events(attempt: Attempt, request: InferenceRequest) -> None:
+def _observe_events(attempt: Attempt, request: InferenceRequest) -> None:
     """Learn how many tokens the backend puts in an event, from a whole stream in which none can have been withheld."""
     reader = attempt.reader
     is_plain = all(part.channel is Channel.TEXT for part in reader.transcript.parts) and not request.may_withhold

@@ -1,5 +1,7 @@
 """The requests that are being answered."""
 
+import asyncio
+
 from router.http.exchange import Exchange
 from router.protocols.endpoints import REALTIME
 from router.proxy.request import ProxiedRequest
@@ -7,6 +9,7 @@ from router.proxy.shared import Shared
 from router.proxy.tunnel import Tunnel
 from router.proxy.watchdog import StallWatchdog
 from router.routing.context import RequestContext
+from router.scheduling.scheduler import TICK_S
 
 
 class Proxy:
@@ -29,6 +32,15 @@ class Proxy:
         else:
             self.requests.add(request := ProxiedRequest(shared, exchange, context, self.requests.remove))
             request.start()
+
+    async def keep_reviewing(self) -> None:
+        """Has the scheduler decide again for the answers that are running."""
+        while True:
+            await asyncio.sleep(TICK_S)
+            if moves := self.shared.dispatcher.scheduler.review(self.shared.clock()):
+                by_job = {request.context.job: request for request in self.requests}
+                for move in moves:
+                    by_job[move.job].move(move)
 
     def interrupt(self) -> None:
         """End all that are open, with an error."""

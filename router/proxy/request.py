@@ -1,39 +1,39 @@
 """A request from its first attempt to its last.
 
-    QUEUED ──> (PLANNING) ──> ATTEMPTING ──> DONE          (DONE can follow any state)
-      ^ ^──────────┴──────────────┘
-      └──> PAUSED, and back, when every backend has failed once
+    (PREFILLING) ──> QUEUED ──> (PLANNING) ──> ATTEMPTING ──> DONE          (DONE can follow any state)
+                       ^ ^──────────┴──────────────┘ after a failure, or to move
+                       └──> PAUSED, and back, when every backend has failed once
 
 `_release` ends whatever the request is waiting for and frees its load; `_close` ends the request.
 """
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
+from typing import Any
 
 from router.http.client import Body, TransportError
-from router.http.events import EVENT_STREAM
 from router.http.exchange import Exchange
 from router.pool.backend import Backend
-from router.protocols.endpoints import RESPONSES, Endpoint, Work
+from router.protocols.endpoints import Endpoint
 from router.protocols.errors import ApiError, shutting_down
 from router.protocols.transcript import Diverged
 from router.proxy import metering
-from router.proxy.attempt import UNBUFFERED, Attempt
+from router.proxy.attempt import Attempt
 from router.proxy.attempt import State as AttemptState
-from router.proxy.failures import Failure, Fault, Reply
+from router.proxy.cascade import Cascade
+from router.proxy.failures import BACKENDS_FAULTS, REFUSALS, Failure, Fault, Reply
+from router.proxy.moves import able_backends, is_between_tokens, mark_movable
+from router.proxy.prefill import read_prompt
 from router.proxy.resumption import CannotResume, Resumption
 from router.proxy.retries import Retries, refusal_error
 from router.proxy.shared import Shared
 from router.proxy.splice import Splice
-from router.routing.affinity import Holder
-from router.routing.context import RequestContext, RequestOutcome
+from router.routing.context import Moved, MoveReason, RequestContext, RequestOutcome
 from router.scheduling.jobs import Job, Outcome, Refusal
-
-_KEEP_ALIVE = b": keep-alive\n\n"
-_BACKENDS_FAULT = Fault.CONNECTION, Fault.ENGINE_STOPPED, Fault.SERVER_ERROR, Fault.RATE_LIMITED
-_REFUSALS = Fault.BAD_REQUEST, Fault.TOO_LONG, Fault.NOT_HERE, Fault.RATE_LIMITED
+from router.scheduling.moves import Move
+from router.scheduling.splits import decode_half
 
 _log = logging.getLogger(__name__)
 
@@ -41,6 +41,8 @@ _log = logging.getLogger(__name__)
 class State(Enum):
     """What a request is waiting for."""
 
+    PREFILLING = auto()
+    """A prefill server is reading its prompt."""
     QUEUED = auto()
     """The scheduler has yet to choose a backend."""
     PLANNING = auto()
@@ -51,7 +53,8 @@ class State(Enum):
 
 
 _NEXT_STATES = {
-    State.QUEUED: {State.QUEUED, State.PLANNING, State.ATTEMPTING, State.PAUSED, State.DONE},
+    State.PREFILLING: {State.QUEUED, State.DONE},
+    State.QUEUED: {State.PREFILLING, State.QUEUED, State.PLANNING, State.ATTEMPTING, State.PAUSED, State.DONE},
     State.PLANNING: {State.ATTEMPTING, State.QUEUED, State.DONE},
     State.ATTEMPTING: {State.QUEUED, State.DONE},
     State.PAUSED: {State.QUEUED, State.DONE},
@@ -73,13 +76,40 @@ class ProxiedRequest:
         self._retries: Retries | None = None
         self._resumption: Resumption | None = None
         self._waiting: asyncio.TimerHandle | asyncio.Task[None] | None = None
-        self._wrote_at = shared.clock()
+        self.wrote_at = shared.clock()
         self._ending = b""
         """The last events of a stream that was cut by its backend's context, in case no larger one takes over."""
+        self._cascade: Cascade | None = None
+        self._transfer_fields: dict[str, Any] = {}
+        self._is_detour = False
+        """The present job is the router's own idea. If it comes to nothing, the request goes on the usual way."""
 
     def start(self) -> None:
         self.exchange.watcher = self
-        self._shared.dispatcher.submit(self.context.job, self._placed)
+        context, job, scheduler = self.context, self.context.job, self._shared.dispatcher.scheduler
+        mark_movable(context)
+        if job.service_class.cascade_below:
+            self._cascade = Cascade.of(context, scheduler.backends.candidates(job.route))
+        if self._cascade is not None:
+            job.excluded, self._is_detour = job.allowing(self._cascade.small), True
+        elif context.request.may_split and (half := scheduler.split(job, self.wrote_at)):
+            self._enter(State.PREFILLING)
+            self._waiting = asyncio.create_task(self._prefill(half))
+            return
+        self._shared.dispatcher.submit(job, self._placed)
+
+    async def _prefill(self, half: Job) -> None:
+        context, fields = self.context, None
+        try:
+            fields = await read_prompt(self._shared, context, half)
+        except Exception:
+            _log.exception("a request could not be split, and is served whole")
+        self._enter(State.QUEUED)
+        self._waiting = None
+        if fields is not None:
+            self._shared.counters["splits"] += 1
+            context.job, self._transfer_fields, self._is_detour = decode_half(context.job, half), fields, True
+        self._shared.dispatcher.submit(context.job, self._placed)
 
     def _enter(self, state: State) -> None:
         assert state in _NEXT_STATES[self.state], f"{self.state} cannot become {state}"
@@ -103,7 +133,8 @@ class ProxiedRequest:
             self._enter(State.PLANNING)
             self._waiting = asyncio.create_task(self._resume(self._resumption, backend, job.candidate.model))
         else:
-            body = self.context.body_for(backend.engine, job.candidate.model)
+            extras = self._cascade.fields_for(backend.name) if self._cascade else self._transfer_fields
+            body = self.context.body_for(backend.engine, job.candidate.model, extras)
             target = exchange.path + b"?" + exchange.query if exchange.query else exchange.path
             self._send(self._new_attempt(backend, request.endpoint, None), target, body)
 
@@ -148,7 +179,9 @@ class ProxiedRequest:
 
     def _refused(self, job: Job) -> None:
         self._release(Outcome.CANCELLED)
-        if job.refusal is not Refusal.NO_BACKEND or self._retries is None or self._retries.last is None:
+        if self._is_detour and job.refusal is Refusal.NO_BACKEND:
+            self._resubmit()
+        elif job.refusal is not Refusal.NO_BACKEND or self._retries is None or self._retries.last is None:
             self._end_in_error(refusal_error(job, self._shared), "refused")
         elif (pause_s := self._retries.pause_s()) is None:
             self._give_up()
@@ -156,16 +189,50 @@ class ProxiedRequest:
             self._enter(State.PAUSED)
             self._waiting = asyncio.get_running_loop().call_later(pause_s, self._resubmit, True)
 
-    def _resubmit(self, second_round: bool = False) -> None:
+    def _resubmit(self, second_round: bool = False, detour: Sequence[str] = (), model: str = "") -> None:
+        """With a `detour`, only those backends may be chosen, and they may have another `model`."""
         self._enter(State.QUEUED)
         context, retries, self._waiting = self.context, self.retries, None
         excluded = retries.unfit if second_round else retries.unfit | retries.excluded
-        context.job = job = context.job.again(self._shared.pool.route(context.destination), frozenset(excluded))
+        destination = context.destination._replace(only_model=model) if model else context.destination
+        context.job = job = context.job.again(self._shared.pool.route(destination), frozenset(excluded))
+        self._transfer_fields, self._is_detour = {}, bool(detour)
+        if detour:
+            job.excluded, job.has_moved = job.excluded | job.allowing(detour), True
         if self._resumption is not None:
             job.prompt_tokens = context.prepaid_tokens + self._resumption.tokens
             if context.request.max_tokens is not None:
                 job.max_tokens = max(context.request.max_tokens - self._resumption.tokens, 1)
         self._shared.dispatcher.submit(job, self._placed)
+
+    def move(self, move: Move) -> None:
+        attempt, job = self.attempt, move.job
+        if attempt is None or self.client_is_behind or not is_between_tokens(attempt):
+            return
+        is_escalation, backends = move.reason == "escalated", able_backends(move, attempt, self._shared.pool)
+        if not backends or (job.streaming and not self._is_safe_to_leave(attempt, is_escalation)):
+            job.may_move, job.may_escalate = job.may_move and is_escalation, False
+            return
+        if not job.streaming:
+            attempt.reader.usage.output_tokens = move.tokens
+        self._release(Outcome.CANCELLED)
+        if job.streaming:
+            self._prepare_resumption(attempt)
+        self._leave(attempt, move.reason, move.tokens, backends, move.model)
+
+    def _is_safe_to_leave(self, attempt: Attempt, for_another_model: bool) -> bool:
+        try:
+            return (self._resumption or self._new_resumption(attempt)).is_safe_to_leave(for_another_model)
+        except CannotResume:
+            return False
+
+    def _leave(
+        self, attempt: Attempt, reason: MoveReason, tokens: int, backends: Sequence[str], model: str = ""
+    ) -> None:
+        assert attempt.job.candidate is not None
+        self.context.moves.append(Moved(attempt.backend.name, attempt.job.candidate.model, reason, tokens))
+        self._shared.counters["moves" if reason in ("faster", "drained") else "escalations"] += 1
+        self._resubmit(detour=backends, model=model)
 
     # From the attempt
 
@@ -174,7 +241,7 @@ class ProxiedRequest:
         self._shared.dispatcher.first_token(attempt.job)
 
     def reply_begins(self, attempt: Attempt, data: bytes) -> None:
-        self._remember_response(attempt)
+        metering.remember_response(attempt, self.context, self._shared)
         self.context.status = attempt.status
         if self.exchange.started:
             self.exchange.write(data)
@@ -206,6 +273,13 @@ class ProxiedRequest:
             self.failed(Failure(Fault.TOO_LONG, "ran out of context", Reply(attempt.status, attempt.headers, body)))
             return
         self._succeed(attempt)
+        cascade = self._cascade
+        if cascade is not None and attempt.backend.name in cascade.small and not self.exchange.started:
+            is_sure, body = cascade.judge(body)
+            if not is_sure and cascade.first_reply is None:
+                cascade.first_reply = Reply(attempt.status, attempt.headers, body)
+                self._leave(attempt, "unsure", attempt.reader.usage.output_tokens or 1, cascade.large)
+                return
         if self.exchange.started:
             self.exchange.end(body)
         else:
@@ -219,12 +293,18 @@ class ProxiedRequest:
         was_passing = attempt.state is AttemptState.PASSING
         if failure.fault is Fault.CONNECTION and self._conclude(attempt, has_shown):
             return
-        self._release(Outcome.FAILED if failure.fault in _BACKENDS_FAULT else Outcome.CANCELLED)
+        self._release(Outcome.FAILED if failure.fault in BACKENDS_FAULTS else Outcome.CANCELLED)
         if was_passing:
             self.exchange.abort()
             self._close("failed")
             return
-        if has_shown and failure.fault is not Fault.OVERSIZED:
+        if self._is_detour and not has_shown and failure.fault is Fault.BAD_REQUEST:
+            # What the router added may be what was refused.
+            if not self._fell_back():
+                self._cascade = None
+                self._resubmit()
+            return
+        if has_shown and failure.fault not in (Fault.OVERSIZED, Fault.BAD_REQUEST):
             self.retries.note_progress(attempt.heard_at - attempt.began_at)
             self._prepare_resumption(attempt)
         if failure.fault is Fault.DIVERGED and self._resumption and attempt.splice:
@@ -242,15 +322,20 @@ class ProxiedRequest:
             if self._resumption is not None and attempt.splice is not None:
                 self._resumption.absorb(attempt.splice, attempt.reader)
             else:
-                self._resumption = Resumption(context, attempt.reader, self._shared.pool.limits.silence_timeout_s)
+                self._resumption = self._new_resumption(attempt)
         except CannotResume as error:
             self.retries.obstacle = str(error)
+
+    def _new_resumption(self, attempt: Attempt) -> Resumption:
+        assert attempt.job.candidate is not None
+        timeout_s = self._shared.pool.limits.silence_timeout_s
+        return Resumption(self.context, attempt.reader, attempt.job.candidate.model, timeout_s)
 
     def _retry(self, failure: Failure, backend: Backend, job: Job, has_shown: bool = False) -> None:
         if not self.retries.note_failure(failure, backend, job) or (has_shown and self._resumption is None):
             self._give_up()
             return
-        if failure.fault in _BACKENDS_FAULT or has_shown:
+        if failure.fault in BACKENDS_FAULTS or has_shown:
             self._shared.counters["continuations" if has_shown else "retries"] += 1
         self._resubmit()
 
@@ -274,33 +359,6 @@ class ProxiedRequest:
         return True
 
     # From the watchdog
-
-    def keep_alive(self, now: float) -> None:
-        """A comment stops a proxy in front from hanging up. It commits the status, but not the backend."""
-        attempt, exchange = self.attempt, self.exchange
-        quiet_s = now - max(self._wrote_at, attempt.wrote_at if attempt else 0.0)
-        if not self.context.request.stream or quiet_s < self._shared.pool.limits.keep_alive_s:
-            return
-        if attempt is not None and attempt.state in (AttemptState.BUFFERING, AttemptState.PASSING):
-            return
-        self._wrote_at, self.context.status = now, 200
-        if exchange.started:
-            exchange.write(_KEEP_ALIVE)
-        elif attempt is not None and attempt.state is AttemptState.AWAITING_TOKEN:
-            exchange.begin(200, attempt.headers, _KEEP_ALIVE)
-        else:
-            exchange.begin(200, (attempt.headers if attempt else b"") + EVENT_STREAM + UNBUFFERED, _KEEP_ALIVE)
-
-    def can_move(self) -> bool:
-        attempt, context = self.attempt, self.context
-        assert attempt is not None and attempt.job.candidate is not None
-        if attempt.state is not AttemptState.STREAMING:
-            return self._shared.pool.has_other(attempt.job.route, attempt.backend)
-        route = self._shared.pool.route(context.destination._replace(only_model=attempt.job.candidate.model))
-        is_resumable = context.request.endpoint.writer and context.request.sequences == 1
-        if not is_resumable or attempt.reader.transcript.obstacle:
-            return False
-        return self._shared.pool.has_other(route, attempt.backend)
 
     def stalled(self, silent_s: float) -> None:
         self._shared.counters["stalls"] += 1
@@ -328,21 +386,10 @@ class ProxiedRequest:
         self._release(Outcome.CANCELLED)
         self._end_in_error(shutting_down(), "refused")
 
-    def _remember_response(self, attempt: Attempt) -> None:
-        if self.context.request.endpoint is RESPONSES and attempt.reader.response_id and attempt.splice is None:
-            self._shared.affinity.remember(
-                attempt.reader.response_id[:256], Holder(attempt.backend.name, self.context.tenant.id)
-            )
-
     def _succeed(self, attempt: Attempt) -> None:
-        backend = attempt.backend
-        self._remember_response(attempt)
-        self.context.status = attempt.status
         self._release(Outcome.COMPLETED)
-        backend.succeeded()
-        metering.observe_events(attempt, self.context.request)
         if self._retries is not None:
-            self._retries.note_success(backend, attempt.job.route)
+            self._retries.note_success(attempt.backend, attempt.job.route)
 
     def _release(self, outcome: Outcome) -> None:
         attempt, self.attempt, context = self.attempt, None, self.context
@@ -351,19 +398,24 @@ class ProxiedRequest:
         if attempt is None:
             self._shared.dispatcher.finish(context.job, outcome)
             return
-        attempt.end()
-        self._wrote_at = max(self._wrote_at, attempt.wrote_at)
-        # The scheduler's model of an answer's time does not fit the routes that the router only passes on.
-        is_timed = context.request.endpoint.work is not Work.OTHER_GENERATION
-        metering.describe_answer(attempt)
-        self._shared.dispatcher.finish(attempt.job, outcome, attempt.reader.usage.output_tokens if is_timed else None)
-        metering.charge(attempt, context, took_prompt=outcome is Outcome.COMPLETED or self.exchange.finished)
+        self.wrote_at = max(self.wrote_at, attempt.wrote_at)
+        metering.settle(attempt, context, self._shared, outcome, self.exchange.finished)
+
+    def _fell_back(self) -> bool:
+        """An unsure answer is better than an error."""
+        if self._cascade is None or self._cascade.first_reply is None or self.exchange.started:
+            return False
+        self.exchange.respond(*self._cascade.first_reply)
+        self._close("completed")
+        return True
 
     def _give_up(self) -> None:
         """The client gets a backend's own last word where it can, since that says the most."""
+        if self._fell_back():
+            return
         last, exchange = self.retries.last, self.exchange
         assert last is not None
-        outcome: RequestOutcome = "failed" if last.fault not in _REFUSALS else "rejected"
+        outcome: RequestOutcome = "failed" if last.fault not in REFUSALS else "rejected"
         if last.reply is not None and not exchange.started:
             self.context.status = last.reply.status
             exchange.respond(*last.reply)
@@ -377,6 +429,8 @@ class ProxiedRequest:
         self._close("completed" if last.error is None else outcome)
 
     def _end_in_error(self, error: ApiError, outcome: RequestOutcome) -> None:
+        if self._fell_back():
+            return
         if self.exchange.started:
             self.exchange.end(self.context.request.endpoint.reader.error_event(error))
         else:

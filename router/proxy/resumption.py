@@ -29,6 +29,7 @@ _GRAMMAR_FIELDS = "structured_outputs guided_json guided_regex guided_choice gui
 _TIED_TO_THE_PROMPT = "use_beam_search echo prompt_logprobs prompt_embeds truncate_prompt_tokens suffix"
 _PENALTIES = "presence_penalty", "frequency_penalty"
 _LIMITS = "max_tokens", "max_completion_tokens"
+_NO_RANK = -1
 
 Method = Callable[[Backend, str], Awaitable[Plan | None]]
 
@@ -40,7 +41,7 @@ class CannotResume(Exception):
 class Resumption:
     """What the client has of one answer, and which ways of getting the rest have failed."""
 
-    def __init__(self, context: RequestContext, first: Reader, timeout_s: float) -> None:
+    def __init__(self, context: RequestContext, first: Reader, model: str, timeout_s: float) -> None:
         """Raises `CannotResume` if no backend ever could."""
         self._context, self._request, self._timeout_s = context, (request := context.request), timeout_s
         self._fields = request.all_fields()
@@ -52,6 +53,7 @@ class Resumption:
             raise CannotResume(first.transcript.obstacle or "the answer has several choices")
         if self._fields.get("return_token_ids"):
             raise CannotResume("the client asked for token ids, which a second backend would repeat")
+        self._model = model
         self.writer = request.endpoint.writer(first)
         self.tokens = first.id_count or first.events
         """How long the answer is so far, or at least."""
@@ -82,6 +84,8 @@ class Resumption:
         """Take note of a resumed attempt that failed in its turn."""
         if not splice.has_added:
             return
+        if splice.plan.new_model:
+            self._model, self._prompt_ids, self._prompt_tokens = splice.plan.new_model, None, None
         earlier, ids = splice.plan.earlier_ids, parse_ids(reader.output_ids)
         self._ids = earlier + ids if ids and earlier is not None else None
         if earlier == [] and ids:
@@ -94,6 +98,8 @@ class Resumption:
 
     async def plan(self, backend: Backend, model: str) -> Plan:
         """By the best method that has not been tried yet."""
+        if model != self._model:
+            return await self._by_another_model(backend, model)
         for rank, method in enumerate(self._methods()):
             if rank not in self._tried and (plan := await self._plan_by(method, backend, model)):
                 self._last_rank = rank
@@ -102,7 +108,7 @@ class Resumption:
 
     def diverged(self) -> None:
         """The last plan's method is not to be used again, until the answer has grown."""
-        self._tried.add(self._last_rank)
+        self._tried |= {self._last_rank} - {_NO_RANK}
 
     async def _plan_by(self, method: Method, backend: Backend, model: str) -> Plan | None:
         try:
@@ -134,6 +140,13 @@ class Resumption:
         return self._obstacle or f"{backend.name} is {backend.engine.name}, which cannot go on with {what}"
 
     # What the request and the answer allow
+
+    def is_safe_to_leave(self, for_another_model: bool) -> bool:
+        """Whether a backend that works may be left: the rest can be had without repeating a token, as if unbroken."""
+        allowed = {Channel.TEXT} if for_another_model else {Channel.TEXT, Channel.REASONING}
+        is_free = bool(self._chat) and not (self._has_grammar or self._request.has_media)
+        has_memory = self._fields.get("seed") is not None or any(map(self._fields.get, _PENALTIES))
+        return is_free and not has_memory and all(part.channel in allowed for part in self.writer.seen.parts)
 
     @property
     def _is_reproducible(self) -> bool:
@@ -246,6 +259,13 @@ class Resumption:
         events = _stream_of(chunk, chunk.pop("usage"))
         return Plan(CHAT, b"", [part.whole() for part in seen.parts], ready_events=events)
 
+    async def _by_another_model(self, backend: Backend, model: str) -> Plan:
+        """Its ids and its template are its own, so only the text carries over."""
+        if (plan := await self._by_text(backend, model)) is None:
+            raise CannotResume(f"{backend.name} cannot go on with another model's answer")
+        self._last_rank, plan.new_model = _NO_RANK, model
+        return plan
+
     async def _by_text(self, backend: Backend, model: str) -> Plan | None:
         """Give the text so far as the start of the answer. The chat template decides how exact that is."""
         seen, chat, engine = self.writer.seen, self._chat, backend.engine
@@ -263,7 +283,7 @@ class Resumption:
             return None
         changes |= engine.private_cache_fields(self._context.cache_salt) if self._context.cache_salt else {}
         ids = await engine.tokenize(model, seen.text)
-        if not (ids and self._prompt_ids and engine.returns_token_ids):
+        if not (ids and self._prompt_ids and engine.returns_token_ids and model == self._model):
             return self._continuation(model, changes, len(ids) if ids else self.tokens)
         # The echo shows whether the template kept the text as it was.
         plan = self._continuation(model, changes | {"return_token_ids": True}, len(ids))
@@ -271,7 +291,7 @@ class Resumption:
         return plan
 
     def _continuation(self, model: str, changes: dict[str, Any], earlier_tokens: int) -> Plan:
-        fields = self._chat | changes | {"model": model}
+        fields: dict[str, Any] = self._chat | changes | {"model": model}
         if self._request.max_tokens is not None:
             if earlier_tokens >= self._request.max_tokens:
                 return self._ending_at_the_limit(earlier_tokens)

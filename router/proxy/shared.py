@@ -11,6 +11,7 @@ from router.routing.accounting import Accounting
 from router.routing.affinity import ResponseAffinity
 from router.routing.dispatch import Dispatcher
 
+_COUNTED = "retries", "continuations", "stalls", "moves", "escalations", "splits"
 _RESERVE = 100.0
 _REFILL_PER_S = 10.0
 
@@ -45,4 +46,4 @@ class Shared:
     budget: ByteBudget
     clock: Callable[[], float] = time.monotonic
     retry_budget: RetryBudget = field(default_factory=RetryBudget)
-    counters: Counter[str] = field(default_factory=lambda: Counter(retries=0, continuations=0, stalls=0))
+    counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(_COUNTED, 0)))

@@ -25,6 +25,8 @@ class Plan:
     """The ids that it must echo as its prompt. If it does not, it has ignored or changed what it was sent."""
     ready_events: bytes = b""
     """The stream itself, if it has been generated already. Then nothing is sent."""
+    new_model: str = ""
+    """If it is not the one that began the answer."""
 
 
 def parse_ids(numbers: bytes | bytearray) -> list[int] | None:
@@ -73,6 +75,8 @@ class Splice:
             if new[0].channel is Channel.REASONING and self.writer.seen.parts[-1].channel is not Channel.REASONING:
                 raise Diverged("it began to reason again")
             self.has_added = True
+            if self.plan.new_model:
+                self.writer.name_model(self.plan.new_model)
         return new
 
     def whole_usage(self, rest: Usage) -> Usage:

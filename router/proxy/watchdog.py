@@ -3,13 +3,15 @@
 import asyncio
 from dataclasses import dataclass
 
+from router.http.events import EVENT_STREAM
 from router.pool.backend import Backend
-from router.proxy.attempt import Attempt
+from router.proxy.attempt import UNBUFFERED, Attempt, State
 from router.proxy.request import ProxiedRequest
 from router.proxy.shared import Shared
 from router.proxy.timeouts import Evidence, timeout_s
 
 _SWEEP_S = 0.25
+_KEEP_ALIVE = b": keep-alive\n\n"
 # A hidden stream runs as fast as the visible ones. Much less than that is only the lag of the engine's counter.
 _LEAST_HIDDEN_PACE = 0.3
 
@@ -42,7 +44,7 @@ class StallWatchdog:
         quiet_since = now - min(limits.stall_timeout_s / 4, limits.probe_timeout_s, limits.keep_alive_s)
         known, self._silences = self._silences, {}
         for request in [one for one in self._requests if one.attempt is None or one.attempt.wrote_at < quiet_since]:
-            request.keep_alive(now)
+            self._keep_alive(request, now)
             attempt = request.attempt
             if attempt is None or attempt.heard_at >= quiet_since or request.client_is_behind:
                 continue
@@ -56,6 +58,31 @@ class StallWatchdog:
             if attempt.backend.asleep or now - since > timeout_s(evidence, limits):
                 request.stalled(now - attempt.heard_at)
 
+    def _keep_alive(self, request: ProxiedRequest, now: float) -> None:
+        """A comment stops a proxy in front from hanging up. It commits the status, but not the backend."""
+        attempt, exchange = request.attempt, request.exchange
+        quiet_s = now - max(request.wrote_at, attempt.wrote_at if attempt else 0.0)
+        if not request.context.request.stream or quiet_s < self._shared.pool.limits.keep_alive_s:
+            return
+        if attempt is not None and attempt.state in (State.BUFFERING, State.PASSING):
+            return
+        request.wrote_at, request.context.status = now, 200
+        if exchange.started:
+            exchange.write(_KEEP_ALIVE)
+        elif attempt is not None and attempt.state is State.AWAITING_TOKEN:
+            exchange.begin(200, attempt.headers, _KEEP_ALIVE)
+        else:
+            exchange.begin(200, (attempt.headers if attempt else b"") + EVENT_STREAM + UNBUFFERED, _KEEP_ALIVE)
+
+    def _can_fail_over(self, request: ProxiedRequest, attempt: Attempt) -> bool:
+        context, pool = request.context, self._shared.pool
+        assert attempt.job.candidate is not None
+        if attempt.state is not State.STREAMING:
+            return pool.has_other(attempt.job.route, attempt.backend)
+        route = pool.route(context.destination._replace(only_model=attempt.job.candidate.model))
+        is_resumable = context.request.endpoint.writer and context.request.sequences == 1
+        return bool(is_resumable) and not attempt.reader.transcript.obstacle and pool.has_other(route, attempt.backend)
+
     def _evidence(self, request: ProxiedRequest, attempt: Attempt, silence: _Silence, now: float) -> Evidence:
         backend, job, limits = attempt.backend, attempt.job, self._shared.pool.limits
         may_withhold = request.context.request.may_withhold
@@ -67,7 +94,7 @@ class StallWatchdog:
         return Evidence(
             streaming=job.streaming,
             has_tokens=bool(job.tokens),
-            can_move=request.can_move(),
+            can_move=self._can_fail_over(request, attempt),
             was_moved=request.has_stalled,
             may_withhold=may_withhold,
             predicted_ttft_s=job.predicted_ttft_s,

@@ -1,8 +1,11 @@
 """A request from its admission to its record."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
+
+from msgspec import Struct
 
 from predictor import Estimate
 from router.engines.generic import Engine
@@ -14,6 +17,7 @@ from router.scheduling.jobs import Job
 
 RequestOutcome = Literal["", "completed", "rejected", "cancelled", "refused", "failed"]
 """Rejected by the backend, cancelled by the client, or refused by the router. Empty while the request is open."""
+MoveReason = Literal["faster", "drained", "escalated", "unsure", "split"]
 
 
 class Charge(NamedTuple):
@@ -24,6 +28,16 @@ class Charge(NamedTuple):
     prompt_tokens: int
     output_tokens: int
     cost: float
+
+
+class Moved(Struct, frozen=True):
+    """A backend that a request left by the router's choice, and not for a failure."""
+
+    backend: str
+    model: str
+    reason: MoveReason
+    tokens: int
+    """Of the answer, by then."""
 
 
 @dataclass(slots=True, eq=False)
@@ -58,6 +72,7 @@ class RequestContext:
     output_tokens: int | None = None
     """Of the answer as the client got it."""
     charges: list[Charge] = field(default_factory=list)
+    moves: list[Moved] = field(default_factory=list)
     outcome: RequestOutcome = ""
 
     def engine_fields(self, engine: Engine) -> dict[str, Any]:
@@ -65,8 +80,8 @@ class RequestContext:
         fields = engine.private_cache_fields(self.cache_salt) if self.cache_salt else {}
         return fields | engine.response_id_fields(self.response_id) if self.response_id else fields
 
-    def body_for(self, engine: Engine, model: str) -> Body:
-        fields = self.engine_fields(engine)
+    def body_for(self, engine: Engine, model: str, extras: Mapping[str, Any] = {}) -> Body:
+        fields = self.engine_fields(engine) | dict(extras)
         if self.request.can_carry_ids and engine.returns_token_ids:
             fields["return_token_ids"] = True
         return self.request.body_for(model, fields)

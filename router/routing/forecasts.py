@@ -92,9 +92,14 @@ class Forecaster:
         if not context.output_tokens or candidate is None or context.outcome not in ("completed", "cancelled"):
             return
         tokens = max(context.output_tokens // request.sequences, 1)
+        is_mixed = request.stream and any(move.reason == "escalated" for move in context.moves)
         if self.predictor is not None and context.estimate is not None and self.settings.learn:
-            self.predictor.observe(context.estimate, candidate.model, tokens, context.cut_short)
-        if self._recorder is not None and request.endpoint.generates:
+            for move in context.moves:
+                if move.reason in ("escalated", "unsure"):
+                    self.predictor.observe(context.estimate, move.model, move.tokens, move.reason == "escalated")
+            if not is_mixed:
+                self.predictor.observe(context.estimate, candidate.model, tokens, context.cut_short)
+        if self._recorder is not None and request.endpoint.generates and not is_mixed:
             self._recorder.record(request.body, candidate.model, tokens, context.cut_short)
 
     async def learn(self) -> None:

@@ -11,9 +11,11 @@ from msgspec.structs import astuple
 
 from router.scheduling.cost.inputs import BackendSnapshot, CandidateFeatures
 from router.scheduling.estimators.lengths import MeanLength
-from router.scheduling.jobs import Candidate, Job
+from router.scheduling.jobs import Candidate, Job, Phase
 from router.scheduling.solver.problem import Floats
 from router.scheduling.state.backend import BackendState
+
+_ROLES = {Phase.WHOLE: (None, "decode", "both"), Phase.PREFILL: ("prefill", "both"), Phase.DECODE: ("decode", "both")}
 
 
 class ModelGroup(NamedTuple):
@@ -43,6 +45,7 @@ class CandidateSet:
                 known[key] = len(self.groups)
                 self.groups.append(ModelGroup(member.model, backend))
             self.group_of.append(known[key])
+        self.has_roles = any(backend.spec.role for backend in backends)
         self._least_context = min((member.context_tokens or inf for member in members), default=inf)
         self._table = np.zeros((len(BackendSnapshot.__struct_fields__), len(backends)))
         self._rows: BackendSnapshot[Floats] = BackendSnapshot(
@@ -65,6 +68,10 @@ class CandidateSet:
         columns: Sequence[int] = range(len(self.members))
         if job.excluded:
             columns = [column for column in columns if self.members[column].backend not in job.excluded]
+        if self.has_roles:
+            # Where no other is left, a prefill server answers a whole request.
+            fitting = [column for column in columns if self.backends[column].spec.role in _ROLES[job.phase]]
+            columns = fitting or (columns if job.phase is Phase.WHOLE else [])
         needed = job.prompt_tokens // job.prompts + (job.max_tokens or 0)
         if job.max_tokens is None:
             needed += int(max([forecast.p90 for forecast in job.forecasts.values()] or [1]))
@@ -81,15 +88,23 @@ class CandidateSet:
             return frozenset()
         return frozenset(member.backend for column, member in enumerate(self.members) if column not in usable)
 
+    def better_than(self, quality: float, task: str) -> list[int]:
+        """The columns that are configured with a higher quality."""
+        better = [group.example.spec.quality_for(task) > quality for group in self.groups]
+        return [column for column, group in enumerate(self.group_of) if better[group]] if len(better) > 1 else []
+
     def features(self, job: Job, mean_length: MeanLength) -> list[CandidateFeatures[float]]:
         """For each group, with nothing cached."""
         features = []
         for model, example in self.groups:
             forecast = job.forecasts.get(model) or mean_length.forecast(job.max_tokens)
+            mean = forecast.mean
+            if job.length_scale != 1 and job.max_tokens != 0:
+                mean = min(mean * job.length_scale, job.max_tokens or inf)
             features.append(
                 CandidateFeatures(
-                    answer_tokens=forecast.mean,
-                    long_answer_tokens=max(forecast.p90, forecast.mean),
+                    answer_tokens=mean,
+                    long_answer_tokens=max(forecast.p90, mean),
                     cached_tokens=0.0,
                     kept_tokens=0.0,
                     quality=_shifted(example.spec.quality_for(job.task), forecast.quality_shift),

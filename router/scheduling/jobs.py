@@ -1,6 +1,6 @@
 """A request as the scheduler sees it, and what the scheduler is told about backends."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -60,6 +60,14 @@ class Outcome(Enum):
     FAILED = "failed"
 
 
+class Phase(Enum):
+    """How much of a request a job is. A split request has its prompt read on one backend and its answer on another."""
+
+    WHOLE = "whole"
+    PREFILL = "prefill"
+    DECODE = "decode"
+
+
 class Explanation(NamedTuple):
     """What one candidate costs a job."""
 
@@ -92,6 +100,9 @@ class Session:
     open_turns: int = 0
     called_tool: bool = False
     """In its latest answer."""
+    answer_tokens: float = 0.0
+    forecast_tokens: float = 0.0
+    """Its recent answers' lengths, and what the predictor said of them, as fading sums."""
 
 
 @dataclass(slots=True, eq=False)
@@ -128,6 +139,11 @@ class Job:
     """Backends that this job must not use."""
     is_retry: bool = False
     """It has had its turn once, so it goes first, and is never shed."""
+    phase: Phase = Phase.WHOLE
+    may_move: bool = False
+    """Another backend of its model could go on with its answer exactly."""
+    may_escalate: bool = False
+    has_moved: bool = False
 
     tokens: float = 0
     """Tokens received so far. The host keeps this and `last_token_at` up to date; the scheduler only reads."""
@@ -148,6 +164,8 @@ class Job:
     repeated_share: float = 0.0
     """How much of its prompt the session has sent before."""
     coming_turns: float = 0.0
+    length_scale: float = 1.0
+    """How much longer than forecast its session's answers have been."""
     held_until: float = 0.0
     """Until then, it waits rather than push other sessions out of a cache. 0 if it does not."""
     submitted_at: float = 0.0
@@ -164,6 +182,7 @@ class Job:
             route=route,
             excluded=excluded,
             is_retry=True,
+            phase=Phase.WHOLE,
             tokens=0,
             untimed=False,
             cached_share=None,
@@ -172,6 +191,10 @@ class Job:
             refusal=None,
             decision=None,
         )
+
+    def allowing(self, backends: Collection[str]) -> frozenset[str]:
+        """The value of `excluded` that leaves it only these."""
+        return frozenset(one.backend for one in self.route.candidates if one.backend not in backends)
 
     def features(self, settings: SchedulerSettings) -> RequestFeatures[float]:
         wants = self.service_class

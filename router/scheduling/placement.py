@@ -12,10 +12,10 @@ from typing import NamedTuple
 from router.errors import is_worth_logging
 from router.scheduling.candidates import CandidateSet
 from router.scheduling.cost.inputs import BackendSnapshot, CandidateFeatures
-from router.scheduling.cost.prediction import Prediction
+from router.scheduling.cost.prediction import Prediction, receiving
 from router.scheduling.decision import Decision
 from router.scheduling.estimators.arrivals import ArrivalRate
-from router.scheduling.jobs import Candidate, Job
+from router.scheduling.jobs import Candidate, Job, Phase
 from router.scheduling.policies import Argus, CountingPolicy, Policy
 from router.scheduling.registry import BackendRegistry
 from router.scheduling.slot_builder import build_slot, checked
@@ -34,9 +34,9 @@ class Choice(NamedTuple):
     features: CandidateFeatures[float]
     ttft_s: float
     latency_s: float
-    capacity_s: float = 0.0
+    prediction: Prediction[float] | None = None
     decision: Decision | None = None
-    """None if nothing was priced."""
+    """Both are None if nothing was priced."""
 
 
 class OpenSlot:
@@ -76,14 +76,14 @@ class Placement:
         return backend.free_seats >= 1
 
     def decision(self, job: Job, candidates: CandidateSet, columns: Sequence[int], now: float) -> Decision:
-        backends = self._backends
+        backends, snapshots = self._backends, candidates.snapshots(now)
         return Decision(
             candidates=candidates,
             columns=columns,
             request=job.features(backends.settings),
             by_group=candidates.features(job, backends.mean_length),
             cached=backends.caches.match(job),
-            snapshots=candidates.snapshots(now),
+            snapshots=list(map(receiving, snapshots)) if job.phase is Phase.DECODE else snapshots,
             arrivals_per_s=self._arrivals.per_s * backends.routers,
             settings=backends.settings,
         )
@@ -104,6 +104,8 @@ class Placement:
     def open_slot(self, jobs: list[Job], now: float) -> OpenSlot | None:
         """None if the jobs, which are of one route, are better placed one by one."""
         if len(jobs) < 2 or len((candidates := self._backends.candidates(jobs[0].route)).backends) < 2:
+            return None
+        if candidates.has_roles and any(job.phase is Phase.DECODE for job in jobs):
             return None
         decisions = [self.decision(job, candidates, candidates.usable_by(job), now) for job in jobs]
         return OpenSlot(jobs, decisions, self._policy)
@@ -197,6 +199,6 @@ def _choice(decision: Decision, column: int, prediction: Prediction[float]) -> C
         prediction.candidate,
         prediction.ttft_s,
         prediction.latency_s,
-        prediction.capacity_s,
+        prediction,
         decision,
     )

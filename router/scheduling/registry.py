@@ -5,7 +5,7 @@ from typing import Any
 from router.scheduling.candidates import CandidateSet
 from router.scheduling.cost.inputs import CandidateFeatures
 from router.scheduling.estimators.lengths import MeanLength
-from router.scheduling.jobs import BackendView, Job, LoadReport, ModelRoute, Outcome, PeerLoad
+from router.scheduling.jobs import BackendView, Job, LoadReport, ModelRoute, Outcome, PeerLoad, Phase
 from router.scheduling.settings import BackendSpec, SchedulerSettings
 from router.scheduling.state import stored
 from router.scheduling.state.backend import BackendState
@@ -73,6 +73,11 @@ class BackendRegistry:
             backend.working_set = WorkingSet()
             self.routes_changed()
 
+    def set_draining(self, name: str, draining: bool) -> None:
+        """Its running answers then move to other backends, where they can."""
+        if backend := self.by_name.get(name):
+            backend.draining = draining
+
     def routes_changed(self) -> None:
         """Call it after changing any route's candidates."""
         self._candidate_sets.clear()
@@ -127,13 +132,14 @@ class BackendRegistry:
         if output_tokens is None and (job.streaming or job.max_tokens == 0):
             output_tokens = job.tokens
         tokens = None if output_tokens is None else output_tokens / job.sequences
-        if outcome is Outcome.COMPLETED and job.prefix:
+        if outcome is Outcome.COMPLETED and job.prefix and job.phase is not Phase.DECODE:
             self.caches.correct(job, backend, backend.running.jobs[job].features.cached_tokens)
         backend.finish(job, outcome, tokens, now)
-        self.caches.finish(job, backend, tokens or 0.0, now)
+        is_whole = outcome is Outcome.COMPLETED and job.phase is not Phase.PREFILL and not job.has_moved
+        self.caches.finish(job, backend, tokens or 0.0, is_whole and job.predicted_tokens > 0, now)
         if outcome is Outcome.COMPLETED:
             self._served_s += now - job.placed_at
-            if tokens:
+            if tokens and is_whole:
                 self.mean_length.observe(tokens)
         self.room_may_have_opened = True
 

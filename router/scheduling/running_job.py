@@ -37,6 +37,10 @@ class RunningJob:
     started_at_step: float | None = None
     """None until its prompt has been read."""
     kv_tokens: float = 0.0
+    transferred_tokens: float = 0.0
+    """Of its prompt, from a prefill server."""
+    reviewed_at: float = 0.0
+    """When moving it was last priced."""
 
     @property
     def attention_pairs(self) -> float:

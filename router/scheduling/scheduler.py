@@ -5,18 +5,22 @@ No job waits for a clock: a slot is whatever is pending for one route when the h
 the business of `placement.py`.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from math import inf
 
 from router.scheduling.estimators.arrivals import ArrivalRate
+from router.scheduling.estimators.demand import Demand
 from router.scheduling.jobs import Explanation, Job, Outcome, Refusal
+from router.scheduling.moves import Move, Mover
 from router.scheduling.placement import Choice, OpenSlot, placement_for
 from router.scheduling.policies import Policy
 from router.scheduling.queue import FairQueue, Lane
 from router.scheduling.registry import BackendRegistry
-from router.scheduling.settings import SchedulerSettings
+from router.scheduling.settings import SchedulerSettings, Tier
+from router.scheduling.splits import split
 from router.scheduling.state.backend import BackendState
 
 TICK_S = 0.25
@@ -42,6 +46,8 @@ class Scheduler:
         self.backends = BackendRegistry(settings)
         self._arrivals = ArrivalRate()
         self._placement = placement_for(policy, self.backends, self._arrivals, self.counters)
+        self._mover = Mover(self.backends, self._placement.decision)
+        self._demand: defaultdict[Tier, Demand] = defaultdict(Demand)
         self._new: dict[Job, None] = {}
         self._solving: set[Job] = set()
         self._queue = FairQueue()
@@ -93,6 +99,8 @@ class Scheduler:
         """Call it every `TICK_S`."""
         self.backends.tick(now)
         self._arrivals.tick(TICK_S)
+        for demand in self._demand.values():
+            demand.tick(TICK_S)
         for job in self._queue.submitted_before(now - self.backends.settings.max_wait_s):
             self._queue.remove(job)
             self._refuse(job, Refusal.WAITED_TOO_LONG, now)
@@ -100,6 +108,20 @@ class Scheduler:
             self._queue.remove(job)
             job.held_until = 0.0
             self._queue.add(job, self._lane(job), self._due(job, now), self._work(job))
+
+    # What a host may ask besides. Policies that only count requests do neither.
+
+    def split(self, job: Job, now: float) -> Job | None:
+        """Before a job is submitted: the prefill half to submit in its place, if splitting it costs less."""
+        candidates = self.backends.candidates(job.route)
+        if not (candidates.has_roles and self.policy.needs_forecasts) or self._queue.length(self._lane(job)):
+            return None
+        self.backends.caches.recognise(probe := replace(job))
+        return split(probe, candidates, lambda one, columns: self._placement.decision(one, candidates, columns, now))
+
+    def review(self, now: float) -> list[Move]:
+        """After a tick: the running answers that would do better elsewhere."""
+        return self._mover.review(now) if self.policy.needs_forecasts else []
 
     # Deciding
 
@@ -181,7 +203,10 @@ class Scheduler:
         job.predicted_ttft_s, job.predicted_latency_s = choice.ttft_s, choice.latency_s
         job.predicted_tokens = choice.features.answer_tokens if choice.decision else 0.0
         self._running[job] = choice.backend
-        self.backends.start(choice.backend, job, choice.features, choice.capacity_s, now)
+        prediction = choice.prediction
+        self.backends.start(choice.backend, job, choice.features, prediction.capacity_s if prediction else 0.0, now)
+        if prediction is not None:
+            self._demand[choice.backend.spec.tier].add(prediction)
         self._decided.append(job)
 
     def _refuse(self, job: Job, refusal: Refusal, now: float) -> None:
@@ -259,6 +284,13 @@ class Scheduler:
         return has_moved
 
     # For people
+
+    def backends_needed(self) -> dict[Tier, int]:
+        """By tier. Those that wait count as load, and so do the other replicas' requests."""
+        placed = sum(demand.requests for demand in self._demand.values())
+        scale = self.backends.routers * (1 + self.queued / max(placed, 1.0))
+        tiers = {backend.spec.tier for backend in self.backends.by_name.values() if self.policy.needs_forecasts}
+        return {tier: self._demand[tier].backends_needed(scale) for tier in sorted(tiers | self._demand.keys())}
 
     def held(self) -> list[Job]:
         """The turns that wait for room in a working set."""

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 Tier = Literal["edge", "cloud"]
+Role = Literal["prefill", "decode", "both"]
 TIER_QUALITY: Mapping[Tier, float] = {"edge": 0.3, "cloud": 0.8}
 
 _NonNegative = Annotated[float, Meta(ge=0, le=1e9)]
@@ -21,6 +22,10 @@ class ServiceClass(Struct, frozen=True, forbid_unknown_fields=True):
     price: _NonNegative = 1.0
     ttft_target_s: _Positive | None = None
     token_target_s: _Positive | None = None
+    escalate_streams: bool = False
+    """Whether a stream that runs far past its forecast may go on with a larger model."""
+    cascade_below: Annotated[float, Meta(gt=0, le=1)] | None = None
+    """If set, the small model tries a short answer first, and the large one is asked if it is less sure than this."""
 
 
 BUILT_IN_CLASSES: Mapping[str, ServiceClass] = {
@@ -55,6 +60,10 @@ class SchedulerSettings(Struct, frozen=True, forbid_unknown_fields=True):
     """How long a session's turn may wait for room in a prefix cache. 0 turns holding off."""
     prefix_blocks: Annotated[int, Meta(ge=0)] = 200_000
     """The size of the prefix index, over all backends. 0 turns it off."""
+    move_answers: bool = True
+    """Whether a running answer may go to another backend of its model."""
+    escalate: bool = True
+    """Whether an answer that runs far past its forecast may go to a larger model."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +81,8 @@ class BackendSpec:
     min_link_mbps: float = 0.0
     max_concurrency: int | None = None
     """Seats, where the operator knows them. None: learned."""
+    role: Role | None = None
+    """Which half of a split request it can take. None: it transfers no KV cache."""
 
     def quality_for(self, task: str) -> float:
         default = TIER_QUALITY[self.tier] if self.quality is None else self.quality

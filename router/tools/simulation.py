@@ -1,6 +1,7 @@
 """One run. The scheduler is told what the live router would tell it, and nothing more."""
 
 import heapq
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import count, permutations, product
@@ -11,9 +12,11 @@ from msgspec.structs import replace
 from predictor import Estimate, Predictor, Prompt
 from router.protocols.prompts import outline
 from router.routing.forecasts import attach_forecasts
-from router.scheduling.jobs import Candidate, Forecast, Job, LoadReport, ModelRoute, Outcome
+from router.scheduling.jobs import Candidate, Forecast, Job, LoadReport, ModelRoute, Outcome, Phase
+from router.scheduling.moves import Move
 from router.scheduling.scheduler import TICK_S, Scheduler
 from router.scheduling.settings import BUILT_IN_CLASSES, ServiceClass
+from router.scheduling.splits import decode_half
 from router.scheduling.state.prefix import prompt_keys
 from router.tools.bench.results import Sample
 from router.tools.bench.sessions import ClosedLoop
@@ -45,6 +48,10 @@ class _Request(NamedTuple):
     sample: Sample
     estimate: Estimate | None
     scheduler: Scheduler
+    earlier_tokens: int = 0
+    """Of its answer, made before it moved."""
+    whole: Job | None = None
+    """While its prefill half runs."""
 
 
 class _Server:
@@ -76,6 +83,9 @@ class Simulation:
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order, self._arrivals = count(), count()
         self._requests: dict[Job, _Request] = {}
+        self._generations: dict[Job, tuple[_Server, Generation[_Request]]] = {}
+        self.moves: Counter[str] = Counter()
+        """By reason, and splits."""
         self._unfinished = 0
         self._samples: list[Sample] = []
         self._sessions: Iterator[tuple[int, Sequence[Planned]]] = iter(())
@@ -150,8 +160,16 @@ class Simulation:
         if clients.lengths != "predicted":
             job.forecasts = {model: self._told(planned, job, model) for _, model, _ in job.route.candidates}
         scheduler = self.schedulers[number % len(self.schedulers)]
-        self._requests[job] = _Request(planned, job, sample, estimate, scheduler)
-        scheduler.submit(job, self.now)
+        job.may_move, job.may_escalate = clients.streaming, not clients.streaming or service_class.escalate_streams
+        sent = _Request(planned, job, sample, estimate, scheduler)
+        if half := scheduler.split(job, self.now):
+            self.moves["split"] += 1
+            sent = sent._replace(job=half, whole=job)
+        self._submit(sent)
+
+    def _submit(self, request: _Request) -> None:
+        self._requests[request.job] = request
+        request.scheduler.submit(request.job, self.now)
 
     def _told(self, planned: Planned, job: Job, model: str) -> Forecast:
         shift = job.forecasts[model].quality_shift if job.forecasts else 0.0
@@ -176,9 +194,12 @@ class Simulation:
             request.scheduler.finish(job, self.now, Outcome.CANCELLED)
             self._end(sample, "prompt too long")
             return
-        tokens = min(true_length(request.planned, sample.model), room)
-        generation = Generation(request, question.tokens, tokens, block_keys(question.text))
+        earlier, is_received = request.earlier_tokens, job.phase is Phase.DECODE
+        tokens = 1 if request.whole else max(min(true_length(request.planned, sample.model), room) - earlier, 1)
+        generation = Generation(request, question.tokens + earlier, tokens, block_keys(question.text), is_received)
+        self._generations[job] = server, generation
         delay_s = server.machine.delay_s(job.request_bytes) + server.engine.profile.request_s
+        delay_s += server.machine.transfer_s(question.tokens) if is_received else 0.0
         self.at(self.now + delay_s, lambda: self._enqueue(server, generation))
 
     def _enqueue(self, server: _Server, generation: Generation[_Request]) -> None:
@@ -187,6 +208,8 @@ class Simulation:
             self._begin_step(server)
 
     def _begin_step(self, server: _Server) -> None:
+        if server.machine.throttle_s:
+            server.engine.slowdown = server.machine.slowdown(self.now)
         seconds = server.engine.begin_step()
         server.stepping = seconds is not None
         if seconds is not None:
@@ -195,25 +218,54 @@ class Simulation:
     def _end_step(self, server: _Server) -> None:
         started, ended = server.engine.end_step()
         server.stepped_at = self.now
-        for generation in started if self._clients.streaming else ():
-            _, job, sample, _, scheduler = generation.owner
-            job.tokens, sample.ttft_s = 1, self.now - sample.start_s
-            scheduler.first_token(job, self.now)
+        for generation in started:
+            _, job, sample, _, scheduler, *_ = generation.owner
+            if job.streaming:
+                job.tokens, sample.ttft_s = 1, sample.ttft_s or self.now - sample.start_s
+                scheduler.first_token(job, self.now)
         for generation in ended:
             self._complete(generation.owner, generation.answer_tokens, generation.cached_tokens)
         self._begin_step(server)
 
     def _complete(self, request: _Request, tokens: int, cached_tokens: int) -> None:
-        planned, job, sample, estimate, scheduler = request
-        job.tokens, sample.output_tokens = tokens * job.streaming, tokens
+        planned, job, sample, estimate, scheduler, earlier_tokens, whole = request
+        del self._generations[job]
+        job.tokens, sample.output_tokens = tokens * job.streaming, earlier_tokens + tokens
         sample.cached_tokens, job.cached_share = cached_tokens, cached_tokens / job.prompt_tokens
         scheduler.finish(job, self.now, Outcome.COMPLETED, tokens)
-        if self._predictor is not None and estimate is not None:
-            self._predictor.observe(estimate, sample.model, tokens)
-            self._predictor.learn()
-        if sample.model in planned.answers:
+        if whole is not None:
+            self._submit(request._replace(job=decode_half(whole, job), whole=None))
+            return
+        self._learn(estimate, sample.model, sample.output_tokens)
+        if sample.model in planned.answers and sample.quality is None:
             sample.quality = planned.answers[sample.model].quality
         self._end(sample, "")
+
+    def _learn(self, estimate: Estimate | None, model: str, tokens: int, censored: bool = False) -> None:
+        if self._predictor is not None and estimate is not None:
+            self._predictor.observe(estimate, model, tokens, censored)
+            self._predictor.learn()
+
+    def _move(self, move: Move) -> None:
+        server, generation = self._generations[job := move.job]
+        if generation not in server.engine.running:
+            return
+        request, tokens = generation.owner, server.engine.tokens_of(generation) * job.streaming
+        server.engine.abort(generation)
+        del self._generations[job]
+        request.scheduler.finish(job, self.now, Outcome.CANCELLED, move.tokens)
+        self.moves[move.reason] += 1
+        if move.reason == "escalated":
+            self._learn(request.estimate, model := request.sample.model, move.tokens, censored=True)
+            if job.streaming and model in request.planned.answers:
+                # An answer that two models wrote is scored as the smaller one's, and teaches nothing of the larger.
+                request.sample.quality, request = (
+                    request.planned.answers[model].quality,
+                    request._replace(estimate=None),
+                )
+        rest = job.again(job.route, job.allowing(move.backends))
+        rest.prompt_tokens, rest.has_moved = job.prompt_tokens + tokens, True
+        self._submit(request._replace(job=rest, earlier_tokens=request.earlier_tokens + tokens))
 
     def _end(self, sample: Sample, error: str) -> None:
         sample.latency_s, sample.error = self.now - sample.start_s, error
@@ -226,9 +278,11 @@ class Simulation:
         for server in self.servers.values() if self._clients.streaming else ():
             for generation in server.engine.running:
                 job = generation.owner.job
-                job.tokens, job.last_token_at = server.engine.tokens_of(generation), server.stepped_at
+                job.tokens, job.last_token_at = server.engine.tokens_of(generation) * job.streaming, server.stepped_at
         for scheduler in self.schedulers:
             scheduler.tick(self.now)
+            for move in scheduler.review(self.now):
+                self._move(move)
         for (name, sender), (_, receiver) in permutations(enumerate(self.schedulers), 2) if self.share_load else ():
             receiver.backends.set_peer_load(str(name), sender.backends.own_load(), self.now)
         for sender, unshared in self._session_news.items():

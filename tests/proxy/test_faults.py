@@ -164,7 +164,7 @@ async def test_an_answer_never_goes_on_with_another_model_or_a_server_that_would
     with pytest.raises(openai.APIError, match="no other could take over"):
         async for _ in await client.chat.completions.create(**ask(model="auto", stream=True)):
             pass
-    assert not second.calls
+    assert not [call for call in second.calls if call.target.startswith("/v1/")]
 
 
 async def test_a_request_that_hangs_before_its_first_token_moves(rig):

@@ -111,11 +111,13 @@ async def test_workers_share_a_port_and_a_dead_ones_load_expires(rig, redis, chi
 
 async def test_replicas_agree_on_where_a_session_lives(two):
     for name in range(4):
-        messages, homes = [{"role": "user", "content": f"{name} " * 20_000}], set()
+        messages = [{"role": "user", "content": f"{name} " * 20_000}]
         for turn in range(4):
             router, other = two[turn % 2], two[1 - turn % 2]
-            homes.add((await router.chat(messages=messages)).headers["x-argus-backend"])
+            home = (await router.chat(messages=messages)).headers["x-argus-backend"]
+            await router.app.replica.catch_up()
             await other.app.replica.catch_up()
             messages = [*messages, {"role": "assistant", "content": "Yes."}, {"role": "user", "content": "Go on."}]
-        *_, (_, last) = router.app.history.recent()
-        assert (len(homes), last.job.session.turns) == (1, 4)
+            *_, (_, last) = router.app.history.recent()
+            heard = other.app.scheduler.backends.caches.sessions._by_key[last.job.history[-1][0]]
+            assert (heard.backend, heard.turns) == (home, turn + 1)

@@ -136,6 +136,15 @@ function drawScatter(id, recent, predicted, actual) {
   );
 }
 
+const MOVES = {
+  faster: "moved from",
+  drained: "drained from",
+  escalated: "escalated from",
+  unsure: "unsure on",
+  split: "prefill on",
+};
+const describeMove = ({ reason, backend, tokens }) => `${MOVES[reason]} ${backend}${tokens ? ` at ${tokens} tokens` : ""}`;
+
 function pin(request) {
   pinned = request;
   byId("follow").hidden = pinned === null;
@@ -147,7 +156,7 @@ async function drawDecisions({ recent }) {
   const rows = recent.slice(-8).reverse().map((one) =>
     row(
       [
-        named(one.backend),
+        [...named(one.backend), node("small", {}, one.moves.map(describeMove).join("; "))],
         one.class,
         node("span", { className: one.outcome === "completed" ? "" : "bad" }, one.outcome),
         `${number(one.output_tokens)} (${number(one.predicted_tokens)})`,

@@ -66,6 +66,8 @@ class BackendSnapshot(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     """What a cached token saves of that."""
     attention_s: N
     """For each pair of a prompt token that is not cached and a token before it."""
+    transfer_s: N
+    """For each prompt token whose KV cache it fetches from a prefill server."""
     fixed_step_s: N
     """A decoding step with an empty batch."""
     sequence_s: N

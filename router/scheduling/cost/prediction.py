@@ -3,6 +3,7 @@
 from typing import Any, Generic
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from router.scheduling.cost.inputs import BackendSnapshot, CandidateFeatures, N, RequestFeatures, excess
 from router.scheduling.settings import SchedulerSettings
@@ -78,3 +79,8 @@ def predict(
         kv_tokens=kv_tokens,
         evicted_tokens=excess(added_tokens, backend.spare_cache_tokens),
     )
+
+
+def receiving(backend: BackendSnapshot[float]) -> BackendSnapshot[float]:
+    """As the second half of a split request finds it: what it has not cached is transferred, and not computed."""
+    return replace(backend, prefill_s=backend.transfer_s, cache_saving_s=backend.transfer_s, attention_s=0.0)

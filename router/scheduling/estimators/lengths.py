@@ -1,11 +1,17 @@
-"""Answer lengths where the predictor has nothing to say."""
+"""What the scheduler knows of answers' lengths besides the predictor's forecasts."""
 
 from math import inf
 
-from router.scheduling.jobs import Forecast
+from router.scheduling.jobs import Forecast, Session
 
 _FIRST_GUESS_TOKENS = 250.0
 _MEMORY_ANSWERS = 200
+# A session counts as if it had begun with this many answers of the forecast length.
+_SESSION_PRIOR_TURNS = 3.0
+_SESSION_MEMORY = 0.9
+_LARGEST_SURPRISE = 4.0
+# Lengths have a heavy tail: an answer that has outrun its forecast goes on for about this share of its length again.
+_TAIL_SHARE = 0.5
 
 
 class MeanLength:
@@ -22,3 +28,21 @@ class MeanLength:
     def forecast(self, max_tokens: int | None) -> Forecast:
         limit = inf if max_tokens is None else max_tokens
         return Forecast(min(0.8 * self.mean, limit), min(self.mean, limit), min(2 * self.mean, limit))
+
+
+def observe_turn(session: Session, forecast_tokens: float, tokens: float) -> None:
+    session.answer_tokens = _SESSION_MEMORY * session.answer_tokens + min(tokens, _LARGEST_SURPRISE * forecast_tokens)
+    session.forecast_tokens = _SESSION_MEMORY * session.forecast_tokens + forecast_tokens
+
+
+def session_scale(session: Session) -> float:
+    """How much longer than forecast its next answer will probably be."""
+    if not session.forecast_tokens:
+        return 1.0
+    prior = _SESSION_PRIOR_TURNS * session.forecast_tokens / min(session.turns or 1, 1 / (1 - _SESSION_MEMORY))
+    return (session.answer_tokens + prior) / (session.forecast_tokens + prior)
+
+
+def remaining_tokens(forecast_tokens: float, tokens: float, max_tokens: int | None) -> float:
+    """Of an answer that has `tokens` so far."""
+    return min(max(forecast_tokens - _TAIL_SHARE * tokens, _TAIL_SHARE * tokens), (max_tokens or inf) - tokens)

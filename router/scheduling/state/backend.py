@@ -3,6 +3,8 @@
 from itertools import islice
 from math import exp, inf
 
+from msgspec.structs import replace
+
 from router.scheduling.cost.inputs import UNLIMITED, BackendSnapshot, CandidateFeatures
 from router.scheduling.estimators.cache_reach import CacheReach
 from router.scheduling.estimators.concurrency import Seats
@@ -10,7 +12,8 @@ from router.scheduling.estimators.exploration import Exploration
 from router.scheduling.estimators.latency import experts_read
 from router.scheduling.estimators.slow_start import SlowStart
 from router.scheduling.estimators.timing import Timing
-from router.scheduling.jobs import BackendView, Job, LoadReport, Outcome, PeerLoad
+from router.scheduling.estimators.transfer import TransferTime
+from router.scheduling.jobs import BackendView, Job, LoadReport, Outcome, PeerLoad, Phase
 from router.scheduling.running_job import RunningJob
 from router.scheduling.settings import BackendSpec
 from router.scheduling.state.budget import Budget
@@ -42,13 +45,14 @@ class BackendState:
         self.spec = spec
         self.bit = bit
         """Its bit in the prefix index's sets of backends."""
-        self.available = False
+        self.available = self.draining = False
         self.running = RunningJobs()
         self.external = ExternalLoad()
         self.working_set = WorkingSet()
         self.cache_reach = CacheReach()
         self.budget = Budget()
         self.timing = Timing(now)
+        self.transfer = TransferTime()
         self.seats = Seats()
         self.slow_start = SlowStart()
         self.exploration = Exploration()
@@ -98,8 +102,13 @@ class BackendState:
 
     def start(self, job: Job, features: CandidateFeatures[float], capacity_s: float, now: float) -> None:
         waited = self.seats.known is not None and self.sequences >= self.seats.known
-        mark = self.timing.read(now)
-        self.running.add(RunningJob(job=job, features=features, capacity_s=capacity_s, waited=waited, mark=mark))
+        running = RunningJob(
+            job=job, features=features, capacity_s=capacity_s, waited=waited, mark=self.timing.read(now)
+        )
+        if job.phase is Phase.DECODE:
+            running.transferred_tokens, running.waited = job.prompt_tokens - features.cached_tokens, True
+            running.features = replace(features, cached_tokens=job.prompt_tokens)
+        self.running.add(running)
         self.exploration.placed()
         self.budget.charge(capacity_s)
         self.changed(now)
@@ -109,7 +118,10 @@ class BackendState:
             return
         self._start_decoding(running)
         self._last_first_token_at = now
-        if self._took_over_a_seat(job, now):
+        if tokens := running.transferred_tokens:
+            expected_s = tokens * self.transfer.per_token_s(self.timing.model.coefficients.prefill_s)
+            self.transfer.observe(tokens, expected_s + now - job.placed_at - job.predicted_ttft_s)
+        elif self._took_over_a_seat(job, now):
             running.waited |= self.seats.observe_handover(self._decoding_at_last_ending, now)
         self.timing.first_token(running, now)
         if self.external.report is None and not self.running.unstreamed:
@@ -173,6 +185,7 @@ class BackendState:
             return
         self.external.expire(now)
         self.timing.tick()
+        self.transfer.tick(elapsed_s)
         self.budget.tick(self.spec.budget, elapsed_s)
         if self.running.jobs:
             self._follow_jobs(most_jobs, elapsed_s, now)
@@ -233,6 +246,7 @@ class BackendState:
             prefill_s=speed.prefill_s,
             cache_saving_s=max(speed.prefill_s - speed.cached_s, 0.0),
             attention_s=speed.attention_s,
+            transfer_s=self.transfer.per_token_s(speed.prefill_s) if self.spec.role else 0.0,
             fixed_step_s=speed.step_s,
             sequence_s=speed.sequence_s + speed.experts_s * (experts_read(batch + 1) - experts_read(batch)),
             context_s=speed.context_s,

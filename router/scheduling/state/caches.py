@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from router.scheduling.cost.inputs import UNLIMITED
+from router.scheduling.estimators.lengths import observe_turn, session_scale
 from router.scheduling.estimators.returns import ReturnRate
 from router.scheduling.jobs import Job, Session
 from router.scheduling.settings import SchedulerSettings
@@ -63,7 +64,7 @@ class Caches:
         """It changes only the job, so it also serves for one that will not run."""
         if (session := job.session or self.sessions.session_of(job)) is None:
             return
-        job.session = session
+        job.session, job.length_scale = session, session_scale(session)
         job.coming_turns = _COMING_TURNS * self._returns.is_likely(session.turns + 1, session.called_tool)
 
     def may_hold(self, job: Job, backends: Sequence[BackendState]) -> bool:
@@ -83,7 +84,7 @@ class Caches:
             self._run(session, backend, job.coming_turns > 0, now)
             self.sessions.announce(session, job.prefix, is_paused=False)
 
-    def finish(self, job: Job, backend: BackendState, tokens: float, now: float) -> None:
+    def finish(self, job: Job, backend: BackendState, tokens: float, is_whole: bool, now: float) -> None:
         """`tokens` is of its answer."""
         if (session := job.session) is None:
             return
@@ -91,6 +92,8 @@ class Caches:
         # An engine's blocks begin to age when their request ends.
         self._index(backend, job.prefix, job.prompt_tokens, now)
         session.tokens, session.called_tool = job.prompt_tokens + tokens, job.called_tool
+        if tokens and is_whole:
+            observe_turn(session, job.predicted_tokens / job.length_scale, tokens)
         if job.stored_as:
             self.sessions.add_name(session, job.stored_as)
         self._pause(session, backend, now)

@@ -112,13 +112,18 @@ def recorded_length(lengths: Mapping[str, float], model: str) -> int:
 
 
 class AnswerBook:
-    """The length of each question's answer."""
+    """The length of each question's answer, and how sure the model is of it."""
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
-        self._lengths = {chat_question(row.messages).seed: row.lengths for row in rows}
+        self._rows = {chat_question(row.messages).seed: row for row in rows}
+
+    def confidence(self, seed: int, model: str) -> float:
+        """As a log-probability. Without a record, it is sure."""
+        answer = self._rows[seed].answers.get(model) if seed in self._rows else None
+        return (answer and answer.confidence) or 0.0
 
     def length(self, seed: int, model: str) -> int:
-        lengths = self._lengths.get(seed)
+        lengths = self._rows[seed].lengths if seed in self._rows else None
         if not lengths:
             return 1 + int(min(Random(seed).lognormvariate(4.8, 0.8), 1500))
         return recorded_length(lengths, model)

@@ -34,6 +34,8 @@ class Generation(Generic[T]):
     prompt_tokens: int
     answer_tokens: int
     blocks: Sequence[int] = ()
+    is_received: bool = False
+    """Its prompt's KV cache has come from a prefill server."""
     cached_tokens: int = 0
     to_prefill: int = 0
     generated: int = 0
@@ -121,6 +123,8 @@ class Engine(Generic[T]):
             self._unused.pop(key, None)
             self._users[key] = self._users.get(key, 0) + 1
         generation.to_prefill = max(tokens - hits * BLOCK_TOKENS, 1)
+        if generation.is_received and not generation.generated:
+            generation.to_prefill = 1
         if not generation.generated:
             generation.cached_tokens = hits * BLOCK_TOKENS
             self.prompt_total += tokens

@@ -7,7 +7,7 @@ import msgspec
 
 from router.config.document import likely
 from router.errors import ArgusError
-from router.scheduling.settings import BackendSpec, Tier
+from router.scheduling.settings import BackendSpec, Role, Tier
 from router.tools.emulator.tables import StepTable, read_table
 
 
@@ -86,6 +86,11 @@ class Machine(msgspec.Struct, forbid_unknown_fields=True):
     price: Annotated[float, msgspec.Meta(ge=0)] = 0.0
     timings: str = ""
     """A folder of measured tables."""
+    role: Role | None = None
+    kv_gbps: Annotated[float, msgspec.Meta(gt=0)] = 100.0
+    """The link over which it fetches KV cache."""
+    throttle_s: Annotated[float, msgspec.Meta(ge=0)] = 0.0
+    """If set, it runs at full speed and at a quarter of it by turns, each this long."""
 
     @property
     def parts(self) -> tuple[_Gpu, str]:
@@ -99,7 +104,7 @@ class Machine(msgspec.Struct, forbid_unknown_fields=True):
     @property
     def spec(self) -> BackendSpec:
         tier = self.tier or self.parts[0].tier
-        return BackendSpec(self.name, tier, self.quality, price=self.price, budget=self.budget)
+        return BackendSpec(self.name, tier, self.quality, price=self.price, budget=self.budget, role=self.role)
 
     def speeds(self) -> Profile:
         gpu, (size, _, precision) = self.parts[0], self.parts[1].partition("-")
@@ -122,6 +127,12 @@ class Machine(msgspec.Struct, forbid_unknown_fields=True):
             context_tokens=min(self.context, kv_tokens - 128),
             table=read_table(Path(self.timings), self.profile) if self.timings else None,
         )
+
+    def slowdown(self, seconds: float) -> float:
+        return 4.0 if self.throttle_s and seconds // self.throttle_s % 2 else 1.0
+
+    def transfer_s(self, tokens: int) -> float:
+        return tokens * MODELS[self.parts[1].partition("-")[0]].kv_bytes_per_token * 8e-9 / self.kv_gbps
 
     def delay_s(self, request_bytes: int) -> float:
         """The whole round trip, which is charged on the way in."""

@@ -54,6 +54,7 @@ class EmulatedServer:
         self._book, self._speedup, self._interval = book or AnswerBook(), speedup, stream_interval
         self._requests = self._steps = 0
         self._draining = False
+        self._first_request_at = 0.0
         self._step_ends_at: float | None = None
         self._timer: asyncio.TimerHandle | None = None
 
@@ -125,13 +126,23 @@ class EmulatedServer:
             natural, reply.finish_reason = limit, "length"
         generation = Generation(reply, question.tokens, natural, block_keys(question.text))
         exchange.watcher = _Abort(self.engine, generation)
+        if fields.get("logprobs") is True:
+            reply.confidence = self._book.confidence(question.seed, self.machine.model)
         reply.open()
+        if (fields.get("kv_transfer_params") or {}).get("do_remote_prefill"):
+            generation.is_received = True
+            self._loop.call_later(self.machine.transfer_s(question.tokens) / self._speedup, self._enqueue, generation)
+        else:
+            self._enqueue(generation)
+
+    def _enqueue(self, generation: Generation[Reply]) -> None:
+        self._first_request_at = self._first_request_at or self._loop.time()
         if self._draining:
-            reply.abort()
-            return
-        self._run_steps()
-        self.engine.waiting.append(generation)
-        self._run_steps()
+            generation.owner.abort()
+        elif not generation.owner.exchange.finished:
+            self._run_steps()
+            self.engine.waiting.append(generation)
+            self._run_steps()
 
     def _limit(self, question: Question, asked: int | None) -> int:
         context = self.engine.profile.context_tokens
@@ -155,6 +166,7 @@ class EmulatedServer:
             self._timer = self._loop.call_at(max(self._step_ends_at, soonest), self._run_steps)
 
     def _begin_step(self, at: float) -> None:
+        self.engine.slowdown = self.machine.slowdown((at - self._first_request_at) * self._speedup)
         seconds = self.engine.begin_step()
         self._step_ends_at = None if seconds is None else at + seconds / self._speedup
 

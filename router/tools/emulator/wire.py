@@ -21,6 +21,9 @@ class Reply:
         self.stream = fields.get("stream") is True
         self.sent_tokens = 0
         self.finish_reason = "stop"
+        self.confidence: float | None = None
+        """If log-probabilities were asked for."""
+        self._is_prefill_half = bool((fields.get("kv_transfer_params") or {}).get("do_remote_decode"))
         self._question, self._shape = question, Shape.of(fields)
         self._chat = "messages" in fields
         self._usage = bool((fields.get("stream_options") or {}).get("include_usage"))
@@ -97,7 +100,12 @@ class Reply:
         content = {"message": message} if self._chat else {"text": message["content"]}
         choice = {"index": 0, **content, "logprobs": None, "finish_reason": self.finish_reason}
         choice["token_ids"] = ids if self._with_ids else None
-        self.exchange.respond(200, JSON, msgspec.json.encode(self._identity | {"choices": [choice], "usage": usage}))
+        if self.confidence is not None:
+            choice["logprobs"] = {"content": [{"token": text_of([one]), "logprob": self.confidence} for one in ids]}
+        whole = self._identity | {"choices": [choice], "usage": usage}
+        if self._is_prefill_half:
+            whole["kv_transfer_params"] = {"do_remote_prefill": True, "remote_request_id": self._identity["id"]}
+        self.exchange.respond(200, JSON, msgspec.json.encode(whole))
 
     def abort(self) -> None:
         """As vLLM does while it drains."""
