@@ -46,11 +46,15 @@ def argus(children: Children, backends: Backends, policy: str = "argus") -> Chil
     return children.router({"backends": backends.urls}, f"--policy={policy}").wait_ready("/ready")
 
 
-def vllm_router(children: Children, backends: Backends, policy: str) -> Child:
+def start_vllm_router(children: Children, *options: str) -> Child:
     port = free_port()
     command = [program("vllm-router"), f"--port={port}", f"--prometheus-port={free_port()}", "--log-level=error"]
-    command += ["--worker-startup-check-interval=1", f"--policy={policy}", "--worker-urls", *backends.urls]
+    command += ["--worker-startup-check-interval=1", *options]
     return children.start("vllm-router", command, port).wait_ready("/v1/models")
+
+
+def vllm_router(children: Children, backends: Backends, policy: str) -> Child:
+    return start_vllm_router(children, f"--policy={policy}", "--worker-urls", *backends.urls)
 
 
 def smg(children: Children, backends: Backends, policy: str) -> Child:

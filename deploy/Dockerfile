@@ -4,7 +4,7 @@ COPY pyproject.toml README.md LICENSE /source/
 COPY router /source/router
 COPY predictor /source/predictor
 COPY argus_files /source/argus_files
-RUN python -m venv /opt/argus && /opt/argus/bin/pip install --no-cache-dir "/source[redis,otel]"
+RUN python -m venv /opt/argus && /opt/argus/bin/pip install --no-cache-dir "/source[redis,otel,picker,kv-events]"
 
 FROM python:3.12-slim
 COPY --from=build /opt/argus /opt/argus

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from benchmarks.common import data_file, data_option, out_option, prompt_rows, save_result
-from benchmarks.prediction.shipped import WIDTH, train_as_shipped
+from benchmarks.prediction.shipped import SOURCES, WIDTH, train_as_shipped, trained_without_chat
 from predictor import Predictor, Prompt
 from predictor.data import Row, read_rows
 from predictor.encoders import StaticEncoder
@@ -59,7 +59,7 @@ def online_error(predictor: Predictor, rows: Sequence[Row], model: str) -> float
 
 def transfer(data: Path) -> dict[str, Any]:
     """The shipped recipe, trained again without a source or any question that it shares."""
-    rows, figures = prompt_rows(data), {}
+    rows, figures = prompt_rows(data, *SOURCES), {}
     for left_out in ("arena_bench", "mt_bench", "zeroeval"), ("arena_hard", "mtbench101"):
         groups = {row.group for row in rows if row.source in left_out}
         predictor = Predictor(train_as_shipped([row for row in rows if row.group not in groups]), StaticEncoder(WIDTH))
@@ -72,8 +72,15 @@ def transfer(data: Path) -> dict[str, Any]:
     return figures
 
 
+def untouched(data: Path) -> dict[str, Any]:
+    """Kendall's tau on chat sources that played no part in training or in choosing the length head's recipe."""
+    predictor = Predictor.load(trained_without_chat(data))
+    sources = "arena_hard_open", "biggen", "ko_arena_hard"
+    return {source: score(forecast_pairs(predictor, prompt_rows(data, source))).kendall_tau for source in sources}
+
+
 def shipped(data: Path) -> dict[str, Any]:
-    predictor, rows = Predictor.load(), [row for row in prompt_rows(data) if row.held_out]
+    predictor, rows = Predictor.load(), [row for row in prompt_rows(data, *SOURCES) if row.held_out]
     alpaca = read_rows([data_file(data, "evaluation-only/seqsched_val.jsonl.gz")])
     models, tasks = ("Mixtral-8x7B-Instruct-v0.1", "gpt-4-1106-preview"), predictor.trained.manifest.tasks
     by_source = {source: [row for row in rows if row.source == source] for source in {r.source for r in rows}}
@@ -123,7 +130,13 @@ def _mean_us(call: Callable[[Any], object], arguments: Sequence[Any]) -> float:
     return (time.process_time() - began) / len(arguments) * 1e6
 
 
-PARTS = {"shipped": shipped, "speed": speed, "default-training": default_training, "transfer": transfer}
+PARTS = {
+    "shipped": shipped,
+    "speed": speed,
+    "default-training": default_training,
+    "transfer": transfer,
+    "untouched": untouched,
+}
 
 
 @click.command(help=__doc__)

@@ -51,6 +51,8 @@ class Course(NamedTuple):
     requests: int
     prefixes: int = 0
     prefix_tokens: int = 0
+    loads: tuple[float, ...] = LOADS
+    max_tokens: int | None = None
     is_chat: bool = False
     """Its prompts are open-ended chat, and Argus gets a predictor that was trained without their source."""
 
@@ -67,12 +69,16 @@ class Course(NamedTuple):
     def plan(self, data: Path, rate: float, seed: int, count: int | None = None) -> list[workload.Planned]:
         draw = Random(seed)
         plan = workload.from_rows(self.rows(data), workload.arrivals(count or self.requests, rate, 1.0, draw), draw)
+        if self.max_tokens:
+            plan = [one._replace(fields={"max_tokens": self.max_tokens}) for one in plan]
         return workload.with_shared_prefixes(plan, self.prefixes, self.prefix_tokens, draw) if self.prefixes else plan
 
 
 _EDGE_AND_CLOUD = "agx-orin/3b-int4,model=small,count=6", "a100/70b-int4,model=large,link_ms=40"
+_UNEQUAL = "a100/8b,model=llama-8b", "l40s/8b,model=llama-8b", "a10/8b,model=llama-8b,count=2"
+_THROTTLED = "l40s/8b,model=llama-8b,throttle_s=100", "l40s/8b,model=llama-8b,count=2"
 COURSES = {
-    "unequal": Course(("a100/8b,model=llama-8b", "l40s/8b,model=llama-8b", "a10/8b,model=llama-8b,count=2"), 1500),
+    "unequal": Course(_UNEQUAL, 1500),
     "jetsons": Course(
         (
             "a100/8b,model=llama-8b,seats=64,link_ms=30",
@@ -82,7 +88,9 @@ COURSES = {
         1500,
     ),
     "prefixes": Course(("l40s/8b,model=llama-8b,count=4",), 900, prefixes=200, prefix_tokens=3000),
-    "throttled": Course(("l40s/8b,model=llama-8b,throttle_s=100", "l40s/8b,model=llama-8b,count=2"), 1800),
+    "picker": Course(_UNEQUAL, 1000, loads=(0.6,)),
+    "throttled": Course(_THROTTLED, 1500, loads=(0.4,)),
+    "throttled-capped": Course(_THROTTLED, 2400, max_tokens=1024, loads=(0.4,)),
     "edge-cloud": Course(_EDGE_AND_CLOUD, 1000),
     "edge-cloud-chat": Course(_EDGE_AND_CLOUD, 600, is_chat=True),
 }

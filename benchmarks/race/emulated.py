@@ -11,13 +11,13 @@ from typing import Any
 import psutil
 import uvloop
 
-from benchmarks import peers
+from benchmarks import envoy, peers
 from benchmarks.race.courses import Course, capacities, figures_of
 from predictor.data import encode_row
 from router.scheduling.settings import SchedulerSettings
 from router.tools.bench.generator import Target, generate
 from router.tools.bench.results import Sample
-from router.tools.demo.processes import Children
+from router.tools.demo.processes import Children, free_port
 
 # Time runs faster, so that this many requests a second arrive. LiteLLM cannot carry that, and has its own heat.
 WALL_RATE = 32.0
@@ -44,17 +44,39 @@ def same_model_entries(course: Course, data: Path) -> dict[str, Entry]:
     return {name: partial(enter, name) for name in names}
 
 
+def throttled_entries(course: Course, data: Path) -> dict[str, Entry]:
+    def without_moves(children: Children, urls: Sequence[str], speedup: float) -> Target:
+        router = children.router({"backends": urls, "scheduler": {"move_answers": False}})
+        return Target(router.wait_ready("/ready").url, course.machines[0].model)
+
+    entries = same_model_entries(course, data)
+    names = "nginx", "smg least_load", "vllm-router power_of_two", "argus"
+    return {name: entries[name] for name in names} | {"argus without moves": without_moves}
+
+
+def picker_entries(course: Course, data: Path) -> dict[str, Entry]:
+    def picker(children: Children, urls: Sequence[str], speedup: float) -> Target:
+        children.router({"backends": urls, "picker": {"port": (port := free_port())}}).wait_ready("/ready")
+        return Target(envoy.with_picker(children, urls, port).wait_ready("/v1/models").url, course.machines[0].model)
+
+    entries = same_model_entries(course, data)
+    return {"nginx": entries["nginx"], "argus": entries["argus"], "argus picker": picker}
+
+
 def edge_cloud_entries(course: Course, data: Path, load: float) -> dict[str, Entry]:
     tiers = [machine.spec.tier for machine in course.machines]
 
-    def argus(class_name: str, children: Children, urls: Sequence[str], speedup: float) -> Target:
+    def argus(
+        class_name: str, children: Children, urls: Sequence[str], speedup: float, stream: bool = True, **settings: bool
+    ) -> Target:
         backends = [{"url": url, "tier": tier} for url, tier in zip(urls, tiers, strict=True)]
         # The default δ is in seconds, so it shrinks as they do.
         config = {
             "backends": backends,
-            "scheduler": {"quality_weight_s": SchedulerSettings().quality_weight_s / speedup},
+            "scheduler": {"quality_weight_s": SchedulerSettings().quality_weight_s / speedup, **settings},
+            "predictor": {"path": (folder := course.predictor(data)) and str(folder)},
         }
-        return Target(children.router(config).wait_ready("/ready").url, "auto", service_class=class_name)
+        return Target(children.router(config).wait_ready("/ready").url, "auto", service_class=class_name, stream=stream)
 
     def split(share: float, children: Children, urls: Sequence[str], speedup: float) -> Target:
         groups = {tier: [url for url, own in zip(urls, tiers, strict=True) if own == tier] for tier in tiers}
@@ -66,6 +88,9 @@ def edge_cloud_entries(course: Course, data: Path, load: float) -> dict[str, Ent
     cloud_part = sum(rate for rate, tier in zip(rates, tiers, strict=True) if tier == "cloud") / sum(rates)
     shares = [share for share in _CLOUD_SHARES if share * load < _HOPELESS_LOAD * cloud_part]
     entries: dict[str, Entry] = {f"split {share}": partial(split, share) for share in shares}
+    if load > 0.8:
+        entries["unstreamed"] = partial(argus, "balanced", stream=False, escalate=False)
+        entries["unstreamed, escalating"] = partial(argus, "balanced", stream=False)
     return entries | {f"argus {name}": partial(argus, name) for name in ("fast", "balanced", "best")}
 
 

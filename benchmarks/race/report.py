@@ -17,9 +17,13 @@ _TITLES = {
     "unequal": "One model on unequal GPUs (emulated)",
     "jetsons": "One model, from Jetsons to an A100 (emulated)",
     "prefixes": "Equal GPUs, shared prefixes (emulated)",
+    "picker": "Behind Envoy, as an endpoint picker (emulated)",
+    "throttled": "One GPU of three throttled (emulated)",
+    "throttled-capped": "One GPU of three throttled, answers capped (emulated)",
     "real-precision": "Two real vLLM servers on a CPU, one slower",
     "real-seats": "Two real vLLM servers on a CPU, of one speed",
 }
+_MEASURES = {"mean_s": "mean latency, s", "p99_s": "p99 latency, s", "ttft_s": "mean TTFT, s"}
 _COLOURS = {
     "litellm": "#8c8c8c",
     "vllm-router cache_aware": "#e0a030",
@@ -29,6 +33,7 @@ _COLOURS = {
     "nginx": "#7fb07f",
     "nginx weighted": "#3d7a4d",
     "argus": "#2456d6",
+    "argus without moves": "#9db4ee",
 }
 
 
@@ -59,7 +64,7 @@ def tables(results: dict[str, Any]) -> Iterator[str]:
     for course in _TITLES:
         for load, routers in means_of(results, course).items():
             own = routers["argus"]
-            untuned = [one for name, one in routers.items() if name not in ("argus", "nginx weighted")]
+            untuned = [one for name, one in routers.items() if not name.startswith(("argus", "nginx weighted"))]
             ratios = [
                 f"{key} {own[key] / min(one[key] for one in untuned if one[key]):.2f}"
                 for key in ("mean_s", "p99_s", "ttft_s")
@@ -68,11 +73,13 @@ def tables(results: dict[str, Any]) -> Iterator[str]:
             yield f"\n{course} at {load:.0%}: of the best untuned peer {', '.join(ratios)}; weighted {weighted:.2f}"
             for name, one in routers.items():
                 yield f"| {name} | {one['mean_s']:.2f} | {one['p99_s']:.1f} | {one['ttft_s']:.3f} | {one['errors']:g} |"
-    for load, routers in means_of(results, "edge-cloud").items():
-        yield f"\nedge-cloud at {load:.0%}"
-        for name, one in routers.items():
-            ratio = one["quality"] / best_split_quality(routers, one["mean_s"])
-            yield f"| {name} | {one['mean_s']:.2f} | {one['quality']:.3f} | {ratio:.2f} | {one['errors']:g} |"
+    for course in "edge-cloud", "edge-cloud-chat":
+        for load, routers in means_of(results, course).items():
+            yield f"\n{course} at {load:.0%}"
+            for name, one in routers.items():
+                ratio = one["quality"] / best_split_quality(routers, one["mean_s"])
+                seconds = f"{one['mean_s']:.2f} | {one['p99_s']:.1f}"
+                yield f"| {name} | {seconds} | {one['quality']:.3f} | {ratio:.3f} | {one['errors']:g} |"
 
 
 def _bars(axes: Axes, means: Means, key: str, label: str) -> None:
@@ -88,7 +95,7 @@ def _bars(axes: Axes, means: Means, key: str, label: str) -> None:
     axes.legend(fontsize=7, frameon=False)
 
 
-def _frontier(axes: Axes, means: Means) -> None:
+def _frontier(axes: Axes, means: Means, title: str) -> None:
     for style, (load, routers) in zip((":", "--", "-"), means.items(), strict=False):
         for family, colour, label in (
             ("split", _COLOURS["litellm"], "fixed splits"),
@@ -97,7 +104,7 @@ def _frontier(axes: Axes, means: Means) -> None:
             points = sorted((one["quality"], one["mean_s"]) for name, one in routers.items() if name.startswith(family))
             quality, seconds = zip(*points, strict=True)
             axes.semilogx(seconds, quality, f"o{style}", color=colour, markersize=4, label=f"{label}, {load:.0%}")
-    axes.set(title="Jetsons and one cloud GPU (emulated)", xlabel="mean latency, s", ylabel="mean answer quality")
+    axes.set(title=title, xlabel="mean latency, s", ylabel="mean answer quality")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if x in (5, 7, 20, 30, 50) else "")
     axes.legend(fontsize=7, frameon=False)
@@ -105,19 +112,18 @@ def _frontier(axes: Axes, means: Means) -> None:
 
 def draw(results: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(14, 7), layout="constrained")
-    (unequal, jetsons, frontier), (prefixes, slower, seats) = figure.subplots(2, 3)
+    (unequal, jetsons, frontier), (prefixes, throttled, chat) = figure.subplots(2, 3)
     for axes, course, key in (
         (unequal, "unequal", "mean_s"),
         (jetsons, "jetsons", "mean_s"),
         (prefixes, "prefixes", "ttft_s"),
-        (slower, "real-precision", "mean_s"),
-        (seats, "real-seats", "mean_s"),
+        (throttled, "throttled-capped", "p99_s"),
     ):
         if means := means_of(results, course):
-            _bars(axes, means, key, "mean latency, s" if key == "mean_s" else "mean TTFT, s")
+            _bars(axes, means, key, _MEASURES[key])
         axes.set_title(_TITLES[course])
-    if means := means_of(results, "edge-cloud"):
-        _frontier(frontier, means)
+    _frontier(frontier, means_of(results, "edge-cloud"), "Jetsons and one cloud GPU (emulated)")
+    _frontier(chat, means_of(results, "edge-cloud-chat"), "The same, on chat from an unseen source (emulated)")
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=90)

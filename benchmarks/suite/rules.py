@@ -6,10 +6,10 @@ from math import inf
 from typing import NamedTuple
 from unittest.mock import patch
 
-from router.scheduling import scheduler
+from router.scheduling import moves, scheduler
 from router.scheduling.cost import queueing, terms
 from router.scheduling.cost.inputs import UNLIMITED
-from router.scheduling.estimators import arrivals, concurrency, exploration, latency, slow_start, timing
+from router.scheduling.estimators import arrivals, concurrency, exploration, latency, lengths, slow_start, timing
 from router.scheduling.state import backend, budget, caches, external, working_set
 
 
@@ -55,6 +55,8 @@ RULES = {
     "eviction": Rule(terms, "_EVICTION_WEIGHT", 0.0, "agents, (light|unequal|crowded)"),
     "coming turns": Rule(caches, "_COMING_TURNS", 1e-9, "agents, (light|unequal)"),
     "staying": Rule(terms, "_MOVE_WEIGHT", 0.0, "agents, (light|unequal)"),
+    "moves": Rule(moves, "_LEAST_SAVED_SHARE", 1.0, "throttled$|scale up|unequal, heavy"),
+    "session lengths": Rule(lengths, "_SESSION_PRIOR_TURNS", UNLIMITED, ""),
     "learned noise": Rule(latency, "_MOST_NOISE", 1.0, "noisy"),
 }
 

@@ -206,7 +206,7 @@ class Scheduler:
         prediction = choice.prediction
         self.backends.start(choice.backend, job, choice.features, prediction.capacity_s if prediction else 0.0, now)
         if prediction is not None:
-            self._demand[choice.backend.spec.tier].add(prediction)
+            self._demand[choice.backend.spec.tier].add(prediction, choice.backend.known_seats)
         self._decided.append(job)
 
     def _refuse(self, job: Job, refusal: Refusal, now: float) -> None:

@@ -29,7 +29,7 @@ class ServiceClass(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 BUILT_IN_CLASSES: Mapping[str, ServiceClass] = {
-    "fast": ServiceClass(delay=1.0, quality=0.05),
+    "fast": ServiceClass(delay=1.0, quality=0.1),
     "balanced": ServiceClass(delay=1.0, quality=1.0),
     "best": ServiceClass(delay=0.2, quality=2.0, price=0.2),
 }

@@ -89,7 +89,7 @@ def test_prompts_in_one_batch_do_not_affect_each_other(texts):
         assert together.quality_shift(0.3) == pytest.approx(alone.quality_shift(0.3), abs=1e-4)
 
 
-def test_it_learns_each_models_own_lengths_with_a_calibrated_p90(shipped):
+def test_it_learns_lengths_for_all_models_with_a_calibrated_p90(shipped):
     draw, before, covered = random.Random(0), median("ping 1", shipped, "other"), []
     for number in range(900):
         text, tokens = draw.choice([(f"ping {number}", 600), (f"Write an essay on topic {number}", 15)])
@@ -99,7 +99,7 @@ def test_it_learns_each_models_own_lengths_with_a_calibrated_p90(shipped):
     assert median("ping 951", shipped) == pytest.approx(600, rel=0.25)
     assert median("Write an essay on topic 951", shipped) == pytest.approx(15, rel=0.25)
     assert 0.85 < sum(covered[400:]) / 500 < 0.95
-    assert median("ping 1", shipped, "other") == before
+    assert median("ping 1", shipped, "other") == median("ping 1", shipped) != before
 
 
 def test_it_learns_from_the_order_of_words(shipped):
@@ -121,9 +121,10 @@ def test_an_answer_that_was_cut_off_is_only_a_lower_bound(shipped):
     before = median("Tell me a story", shipped)
     for _ in range(50):
         teach(shipped, "Tell me a story", 5, censored=True)
-        teach(shipped, "Tell me a story", 3000, "wordy", censored=True)
     assert median("Tell me a story", shipped) == pytest.approx(before, rel=0.1)
-    assert median("Tell me a story", shipped, "wordy") > 2500
+    for _ in range(50):
+        teach(shipped, "Tell me a story", 3000, censored=True)
+    assert median("Tell me a story", shipped) > 2500
 
 
 def test_the_running_median_answers_while_it_does_better(shipped):
@@ -143,9 +144,25 @@ def test_what_was_learned_is_restored_exactly(shipped):
         restored.import_state(shipped.export_state()[:-9])
 
 
-def test_five_long_answers_do_not_price_a_model_out():
-    predictor, text = Predictor.load(), "Explain tides."
-    before = predictor.predict(prompt(text)).length("m").mean
-    for _ in range(5):
-        teach(predictor, text, 20 * before)
-    assert before < predictor.predict(prompt(text)).length("m").mean < 2 * before
+def test_five_long_answers_do_not_price_a_model_out_for_good(shipped):
+    def ratio():
+        estimate = shipped.predict(prompt("Explain tides."))
+        return estimate.length("new").mean / estimate.length("m").mean
+
+    for model, tokens, count in ("m", 170, 10), ("new", 1500, 5):
+        for number in range(count):
+            teach(shipped, f"Explain topic {number}.", tokens, model)
+    assert 1 < ratio() < 1.7
+    for number in range(300):
+        teach(shipped, f"Explain topic {number}.", 170)
+    assert ratio() < 1.05
+
+
+def test_a_model_that_is_always_wordier_is_learned_to_be(shipped):
+    draw = random.Random(0)
+    for number in range(600):
+        model, tokens = ("reasoner", 1000) if number % 3 == 2 else ("m", 100)
+        teach(shipped, f"Explain topic {number}.", tokens * draw.lognormvariate(0, 0.3), model)
+    assert [median("Explain topic 7.", shipped, name) for name in ("m", "reasoner")] == pytest.approx(
+        [100, 1000], rel=0.3
+    )

@@ -23,6 +23,24 @@ def test_a_trained_predictor_and_what_it_learned_online():
     assert predictor.predict(PROMPT).length("m") == pytest.approx((186.9, 206.6, 409.0), rel=1e-3)
     predictor.import_state(gzip.decompress((V1 / "predictor.safetensors.gz").read_bytes()))
     assert predictor.predict(PROMPT, "c").length("m") == pytest.approx((381.5, 433.6, 676.9), rel=1e-3)
+    again = Predictor.load(V1 / "predictor")
+    again.import_state(predictor.export_state())
+    assert again.predict(PROMPT, "c").length("m") == predictor.predict(PROMPT, "c").length("m")
+
+
+@pytest.mark.parametrize("sample", ["v1/shipped.safetensors.gz", "v2/predictor.safetensors.gz"])
+def test_what_was_learned_on_the_shipped_weights_of_its_release(sample):
+    """Each had learned that a ping takes 600 tokens and an essay 15, and that another model says twice as much."""
+    predictor = Predictor.load()
+    predictor.import_state(gzip.decompress((V1.parent / sample).read_bytes()))
+    texts = "ping 951", "Write an essay on topic 951"
+    ping, essay = (
+        predictor.predict(Prompt.from_request({"messages": [{"role": "user", "content": t}]})) for t in texts
+    )
+    assert [predictor.online[model].statistics.models[model][1] for model in ("m", "wordy")] == [800, 400]
+    assert ping.length("m").median / essay.length("m").median == pytest.approx(40, rel=0.3)
+    assert ping.length("wordy").median / ping.length("m").median == pytest.approx(2, rel=0.3)
+    assert ping.length("m").median == pytest.approx(600, rel=0.3)
 
 
 def test_the_schedulers_state_also_for_a_backend_that_joins_later():

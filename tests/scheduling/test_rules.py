@@ -311,6 +311,24 @@ def a_little_text_after_a_long_history_is_expected_to_take_long():
     assert 1000 * (speed.prefill_s + speed.attention_s * 100_000) == pytest.approx(0.35, rel=0.2)
 
 
+@rule("moves")
+def answers_leave_a_throttled_backend_and_none_moves_twice():
+    simulation = pool("l40s/8b,throttle_s=20", "l40s/8b")
+    samples = simulation.run(traffic(2, 60))
+    assert 0 < simulation.moves["faster"] < 0.2 * len(samples)
+    assert max(sample.token_s for sample in samples if sample.output_tokens > 400) < 0.07
+
+
+@rule("session lengths")
+def a_session_whose_answers_run_long_is_forecast_so():
+    agent = Agent(bench := Bench("a"), 1000)
+    for _ in range(6):
+        agent.ask()
+        bench.scheduler.finish(agent.job, bench.now, Outcome.COMPLETED, 300)
+    agent.ask()
+    assert 180 < agent.job.predicted_tokens < 300
+
+
 @rule("change detection")
 def a_change_of_pace_is_followed_within_two_seconds():
     for factor in 3, 1 / 3:

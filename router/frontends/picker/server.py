@@ -67,4 +67,3 @@ class Picker:
             yield conversation.refuse(internal_error())[0]
         finally:
             conversation.close()
-

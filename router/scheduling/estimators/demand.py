@@ -10,10 +10,12 @@ _MEMORY_S = 30.0
 # Beyond this much of a backend's capacity, chance alone makes requests queue.
 _MOST_CAPACITY_USED = 0.8
 # Targets should hold for nearly all requests, and not just on average. These are the margins for that.
-_TOKEN_MARGIN = 1.2
+_TOKEN_MARGIN = 1.5
 _WAIT_MARGIN = 3.0
 # Where even an idle backend would miss a target, more backends cannot help, so the room left counts as this at least.
-_LEAST_ROOM = 0.2
+_LEAST_ROOM = 0.05
+# vLLM's default. A backend that has fewer shows that as soon as it is full.
+_USUAL_SEATS = 256
 
 
 @dataclass(slots=True)
@@ -36,16 +38,18 @@ class Demand:
         self._capacity_s = self._work_s = self._step_s = self._prefill_s = self._prefill_squared = self._seconds = 0.0
         self._ttft, self._token = _Target(), _Target()
 
-    def add(self, placed: Prediction[float]) -> None:
-        prefill_s = (placed.request.prompt_tokens - placed.candidate.cached_tokens) * placed.backend.prefill_s
+    def add(self, placed: Prediction[float], seats: int | None) -> None:
+        request, backend, answer = placed.request, placed.backend, placed.candidate.answer_tokens
+        prefill_s = (request.prompt_tokens - placed.candidate.cached_tokens) * backend.prefill_s
+        share = max(request.sequences / (seats or _USUAL_SEATS), placed.kv_tokens * backend.kv_token_share)
         self.requests += 1
-        self._capacity_s += placed.capacity_s
+        self._capacity_s += placed.work_s + answer * backend.fixed_step_s * share
         self._work_s += placed.work_s
-        self._step_s += placed.backend.fixed_step_s
+        self._step_s += backend.fixed_step_s
         self._prefill_s += prefill_s
         self._prefill_squared += prefill_s * prefill_s
-        self._ttft.observe(placed.request.ttft_target_s)
-        self._token.observe(placed.request.token_target_s)
+        self._ttft.observe(request.ttft_target_s)
+        self._token.observe(request.token_target_s)
 
     def tick(self, elapsed_s: float) -> None:
         kept = exp(-elapsed_s / _MEMORY_S)
@@ -62,7 +66,7 @@ class Demand:
         per_s = scale / max(self._seconds, 1.0)
         for_capacity = per_s * self._capacity_s / _MOST_CAPACITY_USED
         # If requests' own work takes a share x of a backend's time, a token takes 1 / (1 - x) of an empty step.
-        room = 1 - _TOKEN_MARGIN * self._step_s / self.requests / self._token.seconds
+        room = (1 - self._step_s / self.requests / self._token.seconds) / _TOKEN_MARGIN
         for_tokens = per_s * self._work_s / max(room, _LEAST_ROOM)
         # Prompts are read one after another, so their wait is that of a queue with one server (Pollaczek-Khinchine).
         slack_s = max(self._ttft.seconds - self._prefill_s / self.requests, _LEAST_ROOM * self._ttft.seconds)

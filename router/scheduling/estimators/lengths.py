@@ -10,8 +10,6 @@ _MEMORY_ANSWERS = 200
 _SESSION_PRIOR_TURNS = 3.0
 _SESSION_MEMORY = 0.9
 _LARGEST_SURPRISE = 4.0
-# Lengths have a heavy tail: an answer that has outrun its forecast goes on for about this share of its length again.
-_TAIL_SHARE = 0.5
 
 
 class MeanLength:
@@ -44,5 +42,5 @@ def session_scale(session: Session) -> float:
 
 
 def remaining_tokens(forecast_tokens: float, tokens: float, max_tokens: int | None) -> float:
-    """Of an answer that has `tokens` so far."""
-    return min(max(forecast_tokens - _TAIL_SHARE * tokens, _TAIL_SHARE * tokens), (max_tokens or inf) - tokens)
+    """Of an answer that has `tokens` so far. Lengths have a heavy tail: a long one goes on for about as long again."""
+    return min(max(forecast_tokens - tokens, tokens), (max_tokens or inf) - tokens)

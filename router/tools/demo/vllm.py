@@ -10,7 +10,7 @@ import platform
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from router.errors import ArgusError
@@ -71,10 +71,11 @@ def install(announce: Callable[[str], None]) -> None:
                 raise ArgusError(f"this step failed: {title}. See {log.name}")
 
 
-def start(children: Children, name: str, *flags: str, model: Path | None = None) -> Child:
+def start(children: Children, name: str, *flags: str, model: Path | None = None, env: Mapping[str, str] = {}) -> Child:
     """One of `SERVERS`, on a core of its own if there are two."""
     cores, port = sorted(os.sched_getaffinity(0)), free_port()
     env = OFFLINE | {
+        **env,
         "VLLM_CPU_KVCACHE_SPACE": "1",
         "VLLM_CPU_OMP_THREADS_BIND": str(cores[list(SERVERS).index(name) % len(cores)]),
         "VLLM_HOST_IP": "127.0.0.1",
