@@ -9,6 +9,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from predictor.errors import PredictorError
+from predictor.head import Head
 from predictor.online import OnlineModel, Statistics, hidden_part, prior_variance
 from predictor.store import Trained
 
@@ -48,9 +49,18 @@ def decode_state(data: bytes, trained: Trained) -> list[OnlineModel]:
                 for name, tensor in online.tensors.items():
                     tensor[:] = tensors.get(f"{index}/{name}", tensor)
             if header.weights_sha256 in manifest.replaces:
-                # Every other input means what it did. The level is learned again within a few answers.
-                online.weights[hidden_part(head)] = 0.0
-                online.covariance[:] = np.diag(prior_variance(head))
+                _carry_over(online, head)
     except (SafetensorError, msgspec.DecodeError, KeyError, ValueError) as error:
         raise PredictorError(f"is damaged: {error}") from error
     return corrections
+
+
+def _carry_over(online: OnlineModel, head: Head) -> None:
+    """To a head whose hidden layer is new, while all other inputs mean what they did.
+
+    The covariance shows how the inputs went together in the traffic seen, so the others can take over what the hidden
+    layer explained: the filter is conditioned on its weights being zero.
+    """
+    hidden, covariance = hidden_part(head), online.covariance
+    online.weights -= covariance[:, hidden] @ np.linalg.solve(covariance[hidden, hidden], online.weights[hidden])
+    covariance[:] = np.diag(prior_variance(head))

@@ -88,6 +88,13 @@ class _Walk:
         self._texts: list[str] = []
 
     def add_segment(self, message: Any) -> None:
+        if type(message) is dict and len(message) == 2 and not self._drops_billing_header:
+            role, content = message.get("role"), message.get("content")
+            # Most messages are just this, and a long history has hundreds.
+            if type(role) is str and type(content) is str:
+                self.extra_tokens += _TEMPLATE_TOKENS_PER_MESSAGE
+                self.segments.append((role[:1] + content).encode(errors="replace"))
+                return
         if type(message) is dict:
             self._texts.append(str(message.get("role", ""))[:1])
             self.extra_tokens += _TEMPLATE_TOKENS_PER_MESSAGE

@@ -99,8 +99,8 @@ class Scheduler:
         """Call it every `TICK_S`."""
         self.backends.tick(now)
         self._arrivals.tick(TICK_S)
-        for demand in self._demand.values():
-            demand.tick(TICK_S)
+        for tier, demand in self._demand.items():
+            demand.tick(TICK_S, sum(one.work_share for one in self.backends.by_name.values() if one.spec.tier == tier))
         for job in self._queue.submitted_before(now - self.backends.settings.max_wait_s):
             self._queue.remove(job)
             self._refuse(job, Refusal.WAITED_TOO_LONG, now)
@@ -288,9 +288,11 @@ class Scheduler:
     def backends_needed(self) -> dict[Tier, int]:
         """By tier. Those that wait count as load, and so do the other replicas' requests."""
         placed = sum(demand.requests for demand in self._demand.values())
-        scale = self.backends.routers * (1 + self.queued / max(placed, 1.0))
+        routers, backlog = self.backends.routers, 1 + self.queued / max(placed, 1.0)
         tiers = {backend.spec.tier for backend in self.backends.by_name.values() if self.policy.needs_forecasts}
-        return {tier: self._demand[tier].backends_needed(scale) for tier in sorted(tiers | self._demand.keys())}
+        return {
+            tier: self._demand[tier].backends_needed(routers, backlog) for tier in sorted(tiers | self._demand.keys())
+        }
 
     def held(self) -> list[Job]:
         """The turns that wait for room in a working set."""

@@ -21,10 +21,12 @@ def run(servers, rate, target_s=TARGET_S):
 
 
 @pytest.mark.parametrize("present", [1, 8])
-def test_from_too_few_or_too_many_it_names_a_pool_that_meets_the_target(present):
-    needed, _ = run(present, 30)
-    assert 1 < needed < 8
-    assert run(needed, 30)[1] > 0.95 > run(1, 30)[1]
+def test_from_too_few_or_too_many_it_settles_on_a_small_pool_that_meets_the_target(present):
+    for _ in range(2):
+        present, _ = run(present, 30)
+    needed, in_time = run(present, 30)
+    assert needed == present
+    assert in_time > 0.95 > run(present - 2, 30)[1]
 
 
 def test_a_looser_target_and_a_lighter_load_need_fewer():

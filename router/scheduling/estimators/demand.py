@@ -44,31 +44,32 @@ class Demand:
         share = max(request.sequences / (seats or _USUAL_SEATS), placed.kv_tokens * backend.kv_token_share)
         self.requests += 1
         self._capacity_s += placed.work_s + answer * backend.fixed_step_s * share
-        self._work_s += placed.work_s
         self._step_s += backend.fixed_step_s
         self._prefill_s += prefill_s
         self._prefill_squared += prefill_s * prefill_s
         self._ttft.observe(request.ttft_target_s)
         self._token.observe(request.token_target_s)
 
-    def tick(self, elapsed_s: float) -> None:
+    def tick(self, elapsed_s: float, work_share: float) -> None:
+        """`work_share` is summed over the tier's backends."""
         kept = exp(-elapsed_s / _MEMORY_S)
         for name in "requests", "_capacity_s", "_work_s", "_step_s", "_prefill_s", "_prefill_squared", "_seconds":
             setattr(self, name, getattr(self, name) * kept)
         self._seconds += elapsed_s
+        self._work_s += work_share * elapsed_s
         self._ttft.age_s += elapsed_s
         self._token.age_s += elapsed_s
 
-    def backends_needed(self, scale: float) -> int:
-        """`scale` is how many times more requests there are than this router has placed."""
+    def backends_needed(self, routers: int, backlog: float) -> int:
+        """`backlog` is how many times more requests have come than were placed."""
         if self.requests < 0.1:
             return 0
-        per_s = scale / max(self._seconds, 1.0)
-        for_capacity = per_s * self._capacity_s / _MOST_CAPACITY_USED
+        per_s = backlog / max(self._seconds, 1.0)
+        for_capacity = routers * per_s * self._capacity_s / _MOST_CAPACITY_USED
         # If requests' own work takes a share x of a backend's time, a token takes 1 / (1 - x) of an empty step.
         room = (1 - self._step_s / self.requests / self._token.seconds) / _TOKEN_MARGIN
         for_tokens = per_s * self._work_s / max(room, _LEAST_ROOM)
         # Prompts are read one after another, so their wait is that of a queue with one server (Pollaczek-Khinchine).
         slack_s = max(self._ttft.seconds - self._prefill_s / self.requests, _LEAST_ROOM * self._ttft.seconds)
-        for_ttft = per_s * (self._prefill_s + _WAIT_MARGIN * self._prefill_squared / 2 / slack_s)
+        for_ttft = routers * per_s * (self._prefill_s + _WAIT_MARGIN * self._prefill_squared / 2 / slack_s)
         return ceil(max(for_capacity, for_tokens, for_ttft))

@@ -56,6 +56,8 @@ class BackendState:
         self.seats = Seats()
         self.slow_start = SlowStart()
         self.exploration = Exploration()
+        self.work_share = 0.0
+        """The share of its time that goes to its requests' own work, and not to the fixed part of steps."""
         self._reserved = False
         self._snapshot: BackendSnapshot[float] | None = None
         self._ticked = self.timing.read(now)
@@ -190,6 +192,7 @@ class BackendState:
         if self.running.jobs:
             self._follow_jobs(most_jobs, elapsed_s, now)
         else:
+            self.work_share = 0.0
             self.exploration.stayed_idle(served_s)
         seen_running = max(self.seats.peak, self.running.decoding - self.running.unstreamed)
         waiting = max(len(self.running.prefilling), self.external.report.waiting if self.external.report else 0)
@@ -200,6 +203,7 @@ class BackendState:
     def _follow_jobs(self, most_jobs: int, elapsed_s: float, now: float) -> None:
         running, snapshot = self.running, self.snapshot(now)
         running.steps += elapsed_s / (snapshot.step_s * snapshot.prefill_slowdown)
+        self.work_share = 1 - snapshot.fixed_step_s / (snapshot.step_s * snapshot.prefill_slowdown)
         for job, one in list(running.prefilling.items()) if running.unstreamed else ():
             if not job.streaming and now - job.placed_at >= job.predicted_ttft_s:
                 self._start_decoding(one)
