@@ -85,7 +85,8 @@ class Mover:
                     continue
                 elif job.may_escalate and settings.escalate and tokens > far_tokens and self._larger(job, home):
                     reason = "escalated"
-                elif may_move:
+                # A session that will go on moves between two turns, where that is priced for all of them.
+                elif may_move and not job.coming_turns:
                     if job.route not in quickest_s:
                         others = self._backends.candidates(job.route).backends
                         quickest_s[job.route] = min((_token_s(other, now) for other in others), default=0.0)

@@ -21,6 +21,7 @@ class Prediction(Struct, Generic[N], frozen=True, kw_only=True, gc=False):
     latency_s: N
     idle_latency_s: N
     """Were the backend empty."""
+    prefill_s: N
     cache_saving_s: N
     """The prefill that its cached prefix spares. The other times are already that much shorter."""
     work_s: N
@@ -73,6 +74,7 @@ def predict(
         token_s=token_s,
         latency_s=ttft_s + answer * token_s,
         idle_latency_s=idle_ttft_s + answer * (backend.fixed_step_s + added_step_s),
+        prefill_s=prefill_s,
         cache_saving_s=cache_saving_s,
         work_s=work_s,
         capacity_s=work_s + answer * backend.fixed_step_s * share,

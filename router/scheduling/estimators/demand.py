@@ -40,13 +40,12 @@ class Demand:
 
     def add(self, placed: Prediction[float], seats: int | None) -> None:
         request, backend, answer = placed.request, placed.backend, placed.candidate.answer_tokens
-        prefill_s = (request.prompt_tokens - placed.candidate.cached_tokens) * backend.prefill_s
         share = max(request.sequences / (seats or _USUAL_SEATS), placed.kv_tokens * backend.kv_token_share)
         self.requests += 1
         self._capacity_s += placed.work_s + answer * backend.fixed_step_s * share
         self._step_s += backend.fixed_step_s
-        self._prefill_s += prefill_s
-        self._prefill_squared += prefill_s * prefill_s
+        self._prefill_s += placed.prefill_s
+        self._prefill_squared += placed.prefill_s**2
         self._ttft.observe(request.ttft_target_s)
         self._token.observe(request.token_target_s)
 
