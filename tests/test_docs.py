@@ -24,7 +24,9 @@ SECTIONS = {
     "observe": schema.ObserveSettings,
     "tls": schema.Tls,
     "replicas": schema.Replicas,
+    "picker": schema.PickerSettings,
 }
+RECIPES = "deployment", "agents", "moves", "disaggregation"
 
 
 def test_every_key_is_listed_with_its_default():
@@ -68,7 +70,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize(
-    "name", ["backends.yaml", "deploy/compose.yaml", "deploy/kubernetes.yaml", "docs/deployment.md", "docs/agents.md"]
+    "name", ["backends.yaml", "deploy/compose.yaml", "deploy/kubernetes.yaml", *(f"docs/{page}.md" for page in RECIPES)]
 )
 def test_the_example_configurations_load(name, tmp_path, monkeypatch):
     text = (ROOT / name).read_text()

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from benchmarks.common import data_file, data_option, out_option, prompt_rows, save_result
-from benchmarks.prediction.shipped import SOURCES, WIDTH, train_as_shipped, trained_without_chat
+from benchmarks.prediction.shipped import training_rows, WIDTH, train_as_shipped, trained_without_chat
 from predictor import Predictor, Prompt
 from predictor.data import Row, read_rows
 from predictor.encoders import StaticEncoder
@@ -59,7 +59,7 @@ def online_error(predictor: Predictor, rows: Sequence[Row], model: str) -> float
 
 def transfer(data: Path) -> dict[str, Any]:
     """The shipped recipe, trained again without a source or any question that it shares."""
-    rows, figures = prompt_rows(data, *SOURCES), {}
+    rows, figures = training_rows(data), {}
     for left_out in ("arena_bench", "mt_bench", "zeroeval"), ("arena_hard", "mtbench101"):
         groups = {row.group for row in rows if row.source in left_out}
         predictor = Predictor(train_as_shipped([row for row in rows if row.group not in groups]), StaticEncoder(WIDTH))
@@ -80,7 +80,7 @@ def untouched(data: Path) -> dict[str, Any]:
 
 
 def shipped(data: Path) -> dict[str, Any]:
-    predictor, rows = Predictor.load(), [row for row in prompt_rows(data, *SOURCES) if row.held_out]
+    predictor, rows = Predictor.load(), [row for row in training_rows(data) if row.held_out]
     alpaca = read_rows([data_file(data, "evaluation-only/seqsched_val.jsonl.gz")])
     models, tasks = ("Mixtral-8x7B-Instruct-v0.1", "gpt-4-1106-preview"), predictor.trained.manifest.tasks
     by_source = {source: [row for row in rows if row.source == source] for source in {r.source for r in rows}}

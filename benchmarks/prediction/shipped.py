@@ -15,7 +15,7 @@ from predictor.training.network import Recipe
 from predictor.training.train import encode_rows, train
 
 # RouterArena's rules bar routers that were trained on its rows. The other sets that are absent are kept for testing.
-SOURCES = [
+_SOURCES = [
     "arena_bench",
     "arena_hard",
     "complexbench",
@@ -90,6 +90,12 @@ def written_rows() -> list[Row]:
     ]
 
 
+def training_rows(data: Path) -> list[Row]:
+    """Shaberi is small and has no builder, so it may be absent."""
+    has_shaberi = (data / "prompts/shaberi.jsonl.gz").exists()
+    return prompt_rows(data, *(source for source in _SOURCES if has_shaberi or source != "shaberi"))
+
+
 def train_as_shipped(rows: Sequence[Row]) -> Trained:
     rows = [row for row in rows if not row.held_out]
     rows += rule_made_rows(rows) + written_rows()
@@ -102,7 +108,7 @@ def trained_without_chat(data: Path) -> Path:
     """The folder of the shipped recipe, trained without Arena-Bench, Arena-Hard or any translation of them."""
     folder = CACHE / "argus-predictors" / load_trained(SHIPPED).manifest.weights_sha256[:12]
     if not (folder / "manifest.json").exists():
-        rows = prompt_rows(data, *SOURCES)
+        rows = training_rows(data)
         groups = {row.group for row in rows if row.source in ("arena_bench", "arena_hard")}
         folder.mkdir(parents=True, exist_ok=True)
         save_trained(train_as_shipped([row for row in rows if row.group not in groups]), folder)
@@ -113,7 +119,7 @@ def trained_without_chat(data: Path) -> Path:
 @data_option
 def main(data: Path) -> None:
     SHIPPED.mkdir(exist_ok=True)
-    trained = train_as_shipped(prompt_rows(data, *SOURCES))
+    trained = train_as_shipped(training_rows(data))
     trained.manifest.replaces = [_WEIGHTS_OF_0_1]
     save_trained(trained, SHIPPED)
 

@@ -150,6 +150,9 @@ class Vllm(Engine):
         )
         if not isinstance(chunk := parsed.get("chunk"), dict):
             return None
+        if reason == "stop" and rest and rest[-1] in (chat.get("stop_token_ids") or ()):
+            # A chat stream names that token, and these routes do not.
+            chunk["choices"] = [one | {"stop_reason": rest[-1]} for one in chunk.get("choices") or ()]
         return chunk | {"usage": {"prompt_tokens": len(prompt_ids), "completion_tokens": len(output_ids + rest)}}
 
 

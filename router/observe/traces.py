@@ -46,7 +46,7 @@ class Traces:
     def finish(self, context: RequestContext) -> None:
         if not isinstance(span := context.span, Span):
             return
-        for name, value in summary_of(context).items():
+        for name, value in (summary_of(context) | {"moves": [move.reason for move in context.moves] or None}).items():
             if value is not None:
                 span.set_attribute(_CONVENTIONAL.get(name, f"argus.{name}"), value)
         if context.first_token_at is not None:

@@ -54,7 +54,8 @@ class PickedRequest:
         shared, context, job, placed = self._shared, self.context, self.context.job, asyncio.Event()
         known = shared.pool.backends
         if endpoints is not None:
-            job.excluded = job.allowing([name for name, one in known.items() if one.config.endpoint in endpoints])
+            known = {name: one for name, one in known.items() if one.config.endpoint in endpoints}
+            job.excluded = job.allowing(known)
         shared.dispatcher.submit(job, lambda _: placed.set())
         await placed.wait()
         if job.candidate is None or (chosen := known.get(job.candidate.backend)) is None:
@@ -65,7 +66,7 @@ class PickedRequest:
             context.status = error.status
             self._end(Outcome.CANCELLED, "refused")
             raise error
-        model, allowed = job.candidate.model, known.keys() - job.excluded - {chosen.name}
+        model, allowed = job.candidate.model, known.keys() - {chosen.name}
         others = [known[one.backend] for one in job.route.candidates if one.model == model and one.backend in allowed]
         others = [one for one in others if one.state is State.UP and _takes_the_same_request(one, chosen)]
         self.backends = [chosen, *sorted(others, key=lambda one: one.in_flight)[:_FALLBACKS]]

@@ -300,6 +300,8 @@ class ProxiedRequest:
             return
         if self._is_detour and not has_shown and failure.fault is Fault.BAD_REQUEST:
             # What the router added may be what was refused.
+            if attempt.job.has_moved:
+                self.retries.unfit.add(attempt.backend.name)
             if not self._fell_back():
                 self._cascade = None
                 self._resubmit()

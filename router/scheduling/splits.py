@@ -23,7 +23,8 @@ def prefill_half(job: Job) -> Job:
     """It is no turn of a session, as the history will live where the answer is made."""
     forecasts = {candidate.model: Forecast(1, 1, 1) for candidate in job.route.candidates}
     unnamed = replace(job, history=(), session_name="", session=None, coming_turns=0.0, length_scale=1.0)
-    return replace(unnamed, phase=Phase.PREFILL, forecasts=forecasts, max_tokens=1, streaming=False, may_escalate=False)
+    unnamed.may_move = unnamed.may_escalate = False
+    return replace(unnamed, phase=Phase.PREFILL, forecasts=forecasts, max_tokens=1, streaming=False)
 
 
 def decode_half(job: Job, prefill: Job) -> Job:

@@ -141,3 +141,11 @@ async def test_a_small_model_that_refuses_log_probabilities_is_no_error(rig):
 async def test_a_long_answer_is_no_cascade(rig):
     await cascade(rig, [], messages=question("Write an essay of 800 words on tides."), max_tokens=None)
     assert ["logprobs" in call.body for call in rig.calls] == [False]
+
+
+async def test_an_escalation_that_the_larger_model_refuses_is_answered_by_the_small_one(rig):
+    async with emulated(TIERS[0], answers={"Say yes": {"small": 1500}}, speedup=16) as (_, backends):
+        cloud = await rig.backend("cloud", models=["large"], scripts=[replies(400)] * 3)
+        router = await rig.router(*backends, cloud)
+        reply = await (await start_on(router, "edge", model="auto", messages=question("Say yes")))
+        assert (reply.json()["model"], len(cloud.calls)) == ("small", 1)
