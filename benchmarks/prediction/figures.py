@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from benchmarks.common import data_file, data_option, out_option, prompt_rows, save_result
-from benchmarks.prediction.shipped import training_rows, WIDTH, train_as_shipped, trained_without_chat
+from benchmarks.prediction.shipped import WIDTH, train_as_shipped, trained_without_chat, training_rows
 from predictor import Predictor, Prompt
 from predictor.data import Row, read_rows
 from predictor.encoders import StaticEncoder

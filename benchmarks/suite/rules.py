@@ -9,7 +9,16 @@ from unittest.mock import patch
 from router.scheduling import moves, scheduler
 from router.scheduling.cost import queueing, terms
 from router.scheduling.cost.inputs import UNLIMITED
-from router.scheduling.estimators import arrivals, concurrency, exploration, latency, lengths, slow_start, timing
+from router.scheduling.estimators import (
+    architecture,
+    arrivals,
+    concurrency,
+    exploration,
+    latency,
+    lengths,
+    slow_start,
+    timing,
+)
 from router.scheduling.state import backend, budget, caches, external, working_set
 
 
@@ -49,6 +58,7 @@ RULES = {
     "change detection": Rule(latency.LatencyModel, "_reopen", lambda *_, **__: None, "throttled"),
     "quick rows": Rule(latency, "_MOST_QUICK_ROW_BOOST", 1.0, "noisy"),
     "experts": Rule(latency, "_EXPERTS_USED", 0.0, ""),
+    "dense first": Rule(architecture, "_CLEAR_LEAD", -1.0, ""),
     "attention": Rule(latency, "_FIRST_GUESS", latency._FIRST_GUESS._replace(attention_s=1e-20), ""),
     "holding": Rule(caches, "_LEAST_HELD_SHARE", UNLIMITED, "agents, crowded"),
     "room for guests": Rule(working_set, "_GUEST_MEMORY_S", inf, "agents, swamped"),

@@ -71,12 +71,13 @@ class PickedRequest:
         others = [one for one in others if one.state is State.UP and _takes_the_same_request(one, chosen)]
         self.backends = [chosen, *sorted(others, key=lambda one: one.in_flight)[:_FALLBACKS]]
         self._watch(chosen)
-        return b"".join(context.request.body_for(model, context.engine_fields(chosen.engine)))
+        return b"".join(context.body_for(chosen.engine, model))
 
     def _watch(self, backend: Backend) -> None:
         context = self.context
         context.attempts += 1
-        self._attempt = Attempt(self, backend, context.job, context.request.endpoint.reader(), None, self._shared)
+        reader = context.request.endpoint.reader(hide_ids=context.request.can_carry_ids)
+        self._attempt = Attempt(self, backend, context.job, reader, None, self._shared)
 
     def begin_reply(self, status: int, headers: Headers, served_by: str) -> Backend:
         """Gives the backend that answers."""

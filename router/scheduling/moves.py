@@ -21,7 +21,9 @@ from router.scheduling.state.backend import BackendState
 # A move must save this share of the time that is left, and this many times the wait for its new first token.
 _LEAST_SAVED_SHARE = 0.4
 _LEAST_SAVED_TTFTS = 3.0
-# An answer has run far past its forecast when it is longer than its predicted p90, and than this.
+# An answer has run far past its forecast at this many times its predicted p90. Any sooner, and many answers that are
+# long for good reason start again just before their end.
+_RUNAWAY_P90S = 1.25
 _LEAST_RUNAWAY_TOKENS = 64
 # These bound the work of one review. They also let the pool's load catch up with each round of moves.
 _MOST_LOOKED_AT = 1024
@@ -78,7 +80,7 @@ class Mover:
                     continue
                 reason: Reason
                 tokens, may_move = running.kv_tokens - job.prompt_tokens, job.may_move and settings.move_answers
-                far_tokens = max(running.features.long_answer_tokens, _LEAST_RUNAWAY_TOKENS)
+                far_tokens = max(_RUNAWAY_P90S * running.features.long_answer_tokens, _LEAST_RUNAWAY_TOKENS)
                 if may_move and home.draining:
                     reason = "drained"
                 elif job.has_moved or not home.usable:

@@ -1,10 +1,12 @@
 """Every rule of thumb in the scheduler has a check here, which must pass with the rule and fail without it."""
 
+from random import Random
 from statistics import fmean
 
 import pytest
 
 from benchmarks.suite.rules import RULES, without
+from router.scheduling.estimators.architecture import BestFit
 from router.scheduling.estimators.latency import LatencyModel, WorkCounts, experts_read
 from router.scheduling.jobs import LoadReport, Outcome, PeerLoad
 from router.scheduling.settings import BackendSpec
@@ -299,6 +301,16 @@ def a_mixture_of_experts_seen_at_small_batches_is_not_expected_to_crawl_at_large
         work = WorkCounts(steps=20, sequence_steps=20 * batch, expert_steps=20 * experts_read(batch))
         model.fit(work, 20 * step_s[batch], 0.1, row / 4)
     assert model.coefficients.decode_step_s(128, 0) < 2 * 0.0245
+
+
+@rule("dense first")
+def a_dense_model_at_a_steady_batch_is_not_taken_for_a_mixture_of_experts():
+    model, draw = BestFit(), Random(0)
+    for row in range(200):
+        batch = draw.randint(30, 60)
+        work = WorkCounts(steps=20, sequence_steps=20 * batch, expert_steps=20 * experts_read(batch))
+        model.fit(work, 20 * (0.004 + 1e-5 * batch) * draw.lognormvariate(0, 0.2), 0.1, row / 4)
+    assert model.coefficients.decode_step_s(1, 0) == pytest.approx(0.004, rel=0.2)
 
 
 @rule("attention")

@@ -107,12 +107,12 @@ class _Errors:
 class LatencyModel:
     """Gives `coefficients`, the best estimate so far, and takes one row at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_experts: bool = True) -> None:
         self.samples = 0
         self._fitted_at: float | None = None
         # A stall of a moment delays several first tokens, and would pass for slow prefill.
         self._errors = _Errors(surprises_needed=3), _Errors(surprises_needed=2)
-        self.start_from(_FIRST_GUESS)
+        self.start_from(_FIRST_GUESS if has_experts else _FIRST_GUESS._replace(experts_s=0.0))
         self._shape: Floats = self._mean / self._mean[1]
 
     def start_from(self, coefficients: Sequence[float], doubt: float = 1.0) -> None:

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 
 from msgspec.structs import astuple
 
-from router.scheduling.estimators.latency import LatencyModel, WorkCounts, experts_read
+from router.scheduling.estimators.architecture import BestFit
+from router.scheduling.estimators.latency import WorkCounts, experts_read
 from router.scheduling.estimators.link import Link
 from router.scheduling.jobs import LoadReport
 from router.scheduling.running_job import Odometer, RunningJob
@@ -53,7 +54,7 @@ class Timing:
     """One backend's latency model and link, and the odometer from which their rows are read."""
 
     def __init__(self, now: float) -> None:
-        self.model = LatencyModel()
+        self.model = BestFit()
         self.link = Link()
         self.ttft_s: float | None = None
         self.token_s: float | None = None

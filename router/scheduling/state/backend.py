@@ -237,6 +237,7 @@ class BackendState:
         running, external, speed = self.running, self.external, self.timing.model.coefficients
         sequences, seats, (batch, batch_kv_tokens) = self.sequences, self.known_seats, self._batch()
         step_s = speed.decode_step_s(batch, batch_kv_tokens)
+        fixed_step_s = speed.step_s + speed.experts_s * experts_read(batch)
         slowdown = 1 / (1 - min(self._recent_prefill_share, _MOST_PREFILL_SHARE))
         counted = running.sequences + external.peers.sequences
         answer_tokens = (running.answer_tokens + external.peers.answer_tokens) / counted if counted else 100.0
@@ -251,7 +252,7 @@ class BackendState:
             cache_saving_s=max(speed.prefill_s - speed.cached_s, 0.0),
             attention_s=speed.attention_s,
             transfer_s=self.transfer.per_token_s(speed.prefill_s) if self.spec.role else 0.0,
-            fixed_step_s=speed.step_s,
+            fixed_step_s=fixed_step_s,
             sequence_s=speed.sequence_s + speed.experts_s * (experts_read(batch + 1) - experts_read(batch)),
             context_s=speed.context_s,
             in_flight=sequences,
@@ -260,7 +261,7 @@ class BackendState:
             prefill_backlog_s=(running.prefill_tokens + external.peers.prefill_tokens) * speed.prefill_s
             + running.attention_pairs * speed.attention_s,
             overdue_s=self._overdue_s(now),
-            slowed_weight=self._slowed_weight(step_s * slowdown / speed.step_s),
+            slowed_weight=self._slowed_weight(step_s * slowdown / fixed_step_s),
             free_seats=min(free_seats, 0) if self._reserved else free_seats,
             # An empty backend takes anything that fits its context.
             free_kv_tokens=_KV_FILL * kv_capacity - kv_held if sequences else UNLIMITED,

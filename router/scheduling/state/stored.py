@@ -23,7 +23,7 @@ class Learned(msgspec.Struct):
     debt_s: Annotated[float, msgspec.Meta(ge=0, lt=1e9)] = 0.0
     peak: Annotated[int, msgspec.Meta(ge=0, lt=1 << 30)] = 0
     """The most requests that it was seen to run. Files of release 0.1 lack it, and the next."""
-    later_speeds: tuple[_Seconds, _Seconds] | None = None
+    later_speeds: tuple[_Seconds, Annotated[float, msgspec.Meta(ge=0, lt=1e6)]] | None = None
     """The coefficients for attention and for experts."""
 
     @classmethod
