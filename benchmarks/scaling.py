@@ -20,7 +20,7 @@ from router.tools.bench.traces import read_trace
 from router.tools.emulator.profiles import parse_machines
 from router.tools.simulation import Clients, Simulation
 
-_SERVER = "l40s/8b,context=65536"
+_SERVER = "l4/8b-int4,context=65536"
 _TARGETS = ServiceClass(ttft_target_s=2.0, token_target_s=0.05)
 _START_UP_S = 120.0
 # As a HorizontalPodAutoscaler: it looks this often, and scales down to the most that was needed within the window.

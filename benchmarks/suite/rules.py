@@ -66,6 +66,7 @@ RULES = {
     "coming turns": Rule(caches, "_COMING_TURNS", 1e-9, "agents, (light|unequal)"),
     "staying": Rule(terms, "_MOVE_WEIGHT", 0.0, "agents, (light|unequal)"),
     "moves": Rule(moves, "_LEAST_SAVED_SHARE", 1.0, "throttled$|scale up|unequal, heavy"),
+    "seats kept from moves": Rule(moves, "_LEAST_FREE_SHARE", 0.0, "few seats$"),
     "session lengths": Rule(lengths, "_SESSION_PRIOR_TURNS", UNLIMITED, ""),
     "learned noise": Rule(latency, "_MOST_NOISE", 1.0, "noisy"),
 }

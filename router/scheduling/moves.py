@@ -21,6 +21,8 @@ from router.scheduling.state.backend import BackendState
 # A move must save this share of the time that is left, and this many times the wait for its new first token.
 _LEAST_SAVED_SHARE = 0.4
 _LEAST_SAVED_TTFTS = 3.0
+# It must not take the last seats. A long answer there keeps many short ones out, and its cost does not show that.
+_LEAST_FREE_SHARE = 0.2
 # An answer has run far past its forecast at this many times its predicted p90. Any sooner, and many answers that are
 # long for good reason start again just before their end.
 _RUNAWAY_P90S = 1.25
@@ -140,7 +142,9 @@ class Mover:
         staying = predict(rest.features(settings), features, answer.home.snapshot(now), settings)
         staying_s = staying.latency_s - staying.ttft_s
         least_saved_s = _LEAST_SAVED_SHARE * staying_s + _LEAST_SAVED_TTFTS * moving.ttft_s
-        if answer.reason == "faster" and staying_s - moving.latency_s < least_saved_s:
+        free, busy = moving.backend.free_seats, moving.backend.in_flight
+        is_worth_it = staying_s - moving.latency_s >= least_saved_s and free >= _LEAST_FREE_SHARE * (free + busy)
+        if answer.reason == "faster" and not is_worth_it:
             return False
         return _cost(moving) < _cost(staying) - staying.request.delay_weight * staying.ttft_s
 

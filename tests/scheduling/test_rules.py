@@ -331,6 +331,19 @@ def answers_leave_a_throttled_backend_and_none_moves_twice():
     assert max(sample.token_s for sample in samples if sample.output_tokens > 400) < 0.07
 
 
+@rule("seats kept from moves")
+def an_answer_moves_to_a_backend_with_seats_to_spare_and_not_to_its_last():
+    def moves(taken):
+        slow, fast = [0.01, 0.2, 2e-4, 1e-7, 1e-4, 1e-6], [0.01, 0.01, 1e-5, 1e-8, 1e-4, 1e-6]
+        bench = Bench("slow", BackendSpec("fast", max_concurrency=10), speeds={"slow": slow, "fast": fast})
+        bench.send(job := bench.job(tokens=1000, excluded=frozenset(["fast"]), may_move=True))
+        bench.scheduler.first_token(job, bench.now + 0.3)
+        set_load(bench, fast=taken)
+        return [move.backends for move in bench.scheduler.review(bench.now + 2)]
+
+    assert (moves(taken=5), moves(taken=9)) == ([["fast"]], [])
+
+
 @rule("session lengths")
 def a_session_whose_answers_run_long_is_forecast_so():
     agent = Agent(bench := Bench("a"), 1000)
