@@ -26,9 +26,9 @@ class _Watched(Argus):
 class _Pool:
     """Backends up to five times apart in speed, already holding two requests each."""
 
-    def __init__(self, backends: int, seed: int) -> None:
-        self.draw, self.policy = Random(seed), _Watched()
-        self.scheduler, learned = Scheduler(SchedulerSettings(), self.policy), {}
+    def __init__(self, backends: int, seed: int, policy: Argus) -> None:
+        self.draw = Random(seed)
+        self.scheduler, learned = Scheduler(SchedulerSettings(), policy), {}
         for name in map(str, range(backends)):
             self.scheduler.backends.set(BackendSpec(name), 0.0)
             self.scheduler.backends.set_available(name, True)
@@ -51,7 +51,7 @@ class _Pool:
 
 
 def _slot(requests: int, backends: int, seed: int) -> dict[str, float]:
-    pool = _Pool(backends, seed)
+    pool = _Pool(backends, seed, policy := _Watched())
     pool.submit(requests)
     began = time.perf_counter()
     slot = pool.scheduler.open_slot(0.0)
@@ -59,8 +59,8 @@ def _slot(requests: int, backends: int, seed: int) -> dict[str, float]:
     deadline = time.perf_counter() + slot.settings.deadline_ms / 1000
     slot.solve(lambda: time.perf_counter() > deadline)
     pool.scheduler.close_slot(slot, 0.0)
-    seconds, problem = time.perf_counter() - began, pool.policy.slot.problem
-    own = total_cost(problem, pool.policy.assignment)
+    seconds, problem = time.perf_counter() - began, policy.slot.problem
+    own = total_cost(problem, policy.assignment)
     patient = (SchedulerSettings(damping=one, max_iterations=40, deadline_ms=60_000) for one in (0.2, 0.5, 1.0))
     best = min(own, *(solve(problem, settings).cost for settings in patient))
     # Quality's part is the same on every backend here, and would only dilute the gap.
@@ -85,8 +85,7 @@ def pool_growth() -> dict[str, Any]:
     figures = {}
     for backends in 10, 100, 1000:
         tracemalloc.start()
-        pool = _Pool(backends, 0)
-        del pool.policy.slot
+        pool = _Pool(backends, 0, Argus())
         kilobytes = tracemalloc.get_traced_memory()[0] / 1000
         tracemalloc.stop()
         began = time.perf_counter()
