@@ -36,6 +36,8 @@ class _Pool:
             speeds = [pace * usual * self.draw.uniform(0.7, 1.4) for usual in (0.01, 0.015, 3e-4, 2e-7, 1e-4, 1e-6)]
             learned[name] = {"speeds": speeds, "samples": 100}
         self.scheduler.backends.import_state({"version": 1, "backends": learned})
+        for backend in self.scheduler.backends.by_name.values():
+            backend.lift_slow_start()
         self._route = ModelRoute("m", tuple(Candidate(name, "m") for name in learned))
         self.submit(2 * backends)
         self.scheduler.schedule(0.0)

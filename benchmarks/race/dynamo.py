@@ -8,6 +8,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import fmean
@@ -15,7 +17,6 @@ from typing import Any
 
 import click
 import httpx
-import psutil
 import uvloop
 
 from benchmarks import peers
@@ -48,7 +49,7 @@ _BLOCK_TOKENS = 64
 _WORKERS = 2
 _SCALE = 0.25
 _OVERLOAD = 1.5
-"""The busier heat's contexts, as a multiple of the pool's KV memory."""
+"""The agents' contexts, as a multiple of the pool's KV memory."""
 
 
 def _install() -> None:
@@ -142,12 +143,7 @@ def _run(name: str, plan: ClosedLoop, blocks: int) -> dict[str, Any]:
     with Children() as children:
         url = _CONTENDERS[name](children, blocks).url
         target = Target(url, _MODEL, session_header=peers.SESSION_HEADER if name == "nginx by session" else None)
-        processes = [psutil.Process(), *(psutil.Process(child.process.pid) for child in children.all)]
-        psutil.cpu_percent()
-        for process in processes:
-            process.cpu_percent()
-        run = Run(name, uvloop.run(generate(target, plan)))
-        checks = {"cpu_percent": psutil.cpu_percent(), "own_cores": sum(one.cpu_percent() for one in processes) / 100}
+        run, checks = Run(name, uvloop.run(generate(target, plan))), {}
         if name == "dynamo kv":
             checks["kv_events"] = _events_applied(url)
     summary = run.summary()
@@ -166,24 +162,19 @@ def _run(name: str, plan: ClosedLoop, blocks: int) -> dict[str, Any]:
 
 
 @click.command(help=__doc__)
-@click.option("--agents", default=16, type=click.IntRange(min=8), help="In the busier heat. The other has half.")
+@click.option("--agents", default=16, type=click.IntRange(min=4))
 @click.option("--seed", default=0)
 @out_option
 def main(agents: int, seed: int, out: Path) -> None:
     _install()
     _isolate()
-    plans = [ClosedLoop(made_up_sessions(2 * count, Random(seed), _SCALE), count) for count in (agents, agents // 2)]
-    blocks = round(_context_tokens(plans[0]) / _OVERLOAD / _WORKERS / _BLOCK_TOKENS)
-    for plan in plans:
-        heat = {
-            "dynamo": _VERSION,
-            "seed": seed,
-            "turns": len(plan),
-            "worker_kv_tokens": blocks * _BLOCK_TOKENS,
-            "contexts_to_kv": _context_tokens(plan) / (_WORKERS * blocks * _BLOCK_TOKENS),
-            "routers": {name: _run(name, plan, blocks) for name in _CONTENDERS},
-        }
-        save_result(out / "dynamo.json", f"busy agents, {plan.agents}", heat)
+    plan = ClosedLoop(made_up_sessions(2 * agents, Random(seed), _SCALE), agents)
+    blocks = round(_context_tokens(plan) / _OVERLOAD / _WORKERS / _BLOCK_TOKENS)
+    # The mocker runs in real time and takes little CPU, so the contenders run at once.
+    with ThreadPoolExecutor(len(_CONTENDERS)) as threads:
+        routers = dict(zip(_CONTENDERS, threads.map(partial(_run, plan=plan, blocks=blocks), _CONTENDERS), strict=True))
+    heat = {"dynamo": _VERSION, "seed": seed, "turns": len(plan), "worker_kv_tokens": blocks * _BLOCK_TOKENS}
+    save_result(out / "dynamo.json", f"busy agents, {agents}", heat | {"routers": routers})
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ def check_extras(config: Config) -> None:
         (config.replicas, "replicas", "redis", "redis"),
         (config.observe.otlp_endpoint, "observe.otlp_endpoint", "opentelemetry.exporter.otlp", "otel"),
         (has_kv_events, "kv_events", "zmq", "kv-events"),
-        (config.picker, "picker", "envoy.service.ext_proc", "picker"),
+        (config.picker, "picker", "grpc_health", "picker"),
     ):
         if is_set and not _is_installed(package):
             raise ArgusError(f"`{setting}` needs the `{extra}` extra: pip install 'argus-router[{extra}]'")

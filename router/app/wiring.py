@@ -141,12 +141,10 @@ class App:
         await self.pool.first_probes(_FIRST_PROBES_S)
         try:
             tls = server_context(self.config.tls) if self.config.tls else None
-            port = await self.server.listen(host, port, tls, shared)
             if self.picker is not None:
                 await self.picker.start(host, shared)
-            return port
+            return await self.server.listen(host, port, tls, shared)
         except OSError as error:
-            self.server.close()
             await self._close()
             raise ArgusError(f"cannot listen on {host}:{port}: {error.strerror or error}") from error
 
@@ -180,11 +178,11 @@ class App:
         self.proxy.interrupt()
         await asyncio.sleep(0.02)
         self.server.close()
-        if self.picker is not None:
-            await self.picker.stop()
         await self._close()
 
     async def _close(self) -> None:
+        if self.picker is not None:
+            await self.picker.stop()
         await self.supervisor.stop()
         if self.state is not None:
             await self.state.save()

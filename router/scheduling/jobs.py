@@ -100,9 +100,10 @@ class Session:
     open_turns: int = 0
     called_tool: bool = False
     """In its latest answer."""
+    answers: float = 0.0
     answer_tokens: float = 0.0
     forecast_tokens: float = 0.0
-    """Its recent answers' lengths, and what the predictor said of them, as fading sums."""
+    """The recent answers that this router saw, their lengths, and their forecasts, as fading sums."""
 
 
 @dataclass(slots=True, eq=False)

@@ -132,7 +132,7 @@ async def test_what_was_learned_survives_a_restart_and_kill_9_and_holds_no_promp
     [
         lambda data: b"",
         lambda data: data[: len(data) // 2],
-        lambda data: data.replace(b'n":1', b'n":9').replace(b'n": 1', b'n": 9'),
+        lambda data: data.replace(b'n":1', b'n":9').replace(b'n": 1', b'n": 9').replace(b'version":2', b'version":9'),
     ],
 )
 async def test_a_damaged_or_newer_state_is_set_aside_and_the_start_works(rig, tmp_path, damage):

@@ -9,13 +9,12 @@ import httpx
 import openai
 import pytest
 import trustme
-from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest
-from envoy.service.ext_proc.v3.external_processor_pb2_grpc import ExternalProcessorStub
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from benchmarks import envoy, peers
 from router.frontends.picker.messages import DESTINATION
+from router.frontends.picker.schema import SERVICE, ProcessingRequest, ProcessingResponse
 from tests.support.commands import argus
 from tests.support.fake import ANSWER, Call, event, replies
 from tests.support.rig import CHAT, ask, events_of, eventually, text_of
@@ -121,9 +120,14 @@ async def test_a_full_pool_sheds_with_429_and_a_client_that_leaves_frees_its_sea
 async def first_reply(channel, subset):
     headers = [{"key": ":method", "raw_value": b"POST"}, {"key": ":path", "raw_value": CHAT.encode()}]
     head = ProcessingRequest(request_headers={"headers": {"headers": headers}})
-    head.metadata_context.filter_metadata["envoy.lb.subset_hint"].update({f"{DESTINATION}-subset": subset})
+    head.metadata_context.filter_metadata.add(key="envoy.lb.subset_hint").value.update(
+        {f"{DESTINATION}-subset": subset}
+    )
     body = ProcessingRequest(request_body={"body": json.dumps(ask()).encode(), "end_of_stream": True})
-    first, *_ = [reply async for reply in ExternalProcessorStub(channel).Process(iter([head, body]))]
+    process = channel.stream_stream(
+        f"/{SERVICE}/Process", ProcessingRequest.SerializeToString, ProcessingResponse.FromString
+    )
+    first, *_ = [reply async for reply in process(iter([head, body]))]
     return first
 
 

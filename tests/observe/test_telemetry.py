@@ -78,7 +78,8 @@ async def test_a_trace_runs_from_the_client_through_the_router_to_the_backend(ri
     assert {one.key: one.value.int_value for one in span.attributes}["gen_ai.usage.output_tokens"] == 12
 
 
-async def test_explain_sends_nothing_and_names_the_backend_that_then_gets_the_request(rig):
+async def test_explain_sends_nothing_and_names_the_backend_that_then_gets_the_request(rig, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     edge, cloud = await rig.backend("edge", models=["small"]), await rig.backend("cloud", models=["large"])
     router = await rig.router({"name": "edge", "url": edge.url, "tier": "edge"}, cloud, api_keys=[{"key": "k"}])
     options = "--url", router.url, "--api-key", "k"

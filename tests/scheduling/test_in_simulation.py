@@ -43,9 +43,10 @@ def test_a_newcomer_is_learned_within_a_few_dozen_requests():
 
 
 @pytest.mark.parametrize("budget", [0.1, 0.3])
-def test_a_budget_holds_over_a_long_run_and_is_used(budget):
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_budget_holds_over_a_long_run_and_is_used(budget, moves):
     """Against the engine's own capacity: the tokens a second that it gives when it never runs out."""
-    simulation, plan = pool(f"h100/8b,seats=16,budget={budget}", "l40s/8b,count=2"), traffic(8, 300)
+    simulation, plan = pool(f"h100/8b,seats=16,budget={budget}", "l40s/8b,count=2", moves=moves), traffic(8, 300)
     saturated, seconds = Engine(simulation.servers["h100-1"].engine.profile), 0.0
     saturated.waiting.extend(Generation(None, 20, true_length(one, "")) for one in plan)
     while saturated.waiting:
@@ -53,8 +54,13 @@ def test_a_budget_holds_over_a_long_run_and_is_used(budget):
         saturated.end_step()
     simulation.scheduler.backends.report("h100-1", LoadReport(16, 5), 0.0)
     simulation.scheduler.backends.report("h100-1", LoadReport(16, 5), 0.0)
-    tokens = sum(one.output_tokens for one in simulation.run(plan) if one.backend == "h100-1" and one.start_s > 100)
-    assert tokens / 200 / (saturated.generated_total / seconds) == pytest.approx(budget, rel=0.1)
+    totals = []
+    for second in 100, 299.9:
+        simulation.at(second, lambda: totals.append(simulation.servers["h100-1"].engine.generated_total))
+    simulation.run(plan)
+    tokens = totals[1] - totals[0]
+    # An answer that moves in spends some of the budget on reading what it already has.
+    assert (0.8 if moves else 0.9) * budget < tokens / 200 / (saturated.generated_total / seconds) < 1.1 * budget
 
 
 @pytest.mark.parametrize("metrics", [True, False])

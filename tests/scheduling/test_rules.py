@@ -325,7 +325,7 @@ def a_little_text_after_a_long_history_is_expected_to_take_long():
 
 @rule("moves")
 def answers_leave_a_throttled_backend_and_none_moves_twice():
-    simulation = pool("l40s/8b,throttle_s=20", "l40s/8b")
+    simulation = pool("l40s/8b,throttle_s=20", "l40s/8b", moves=True)
     samples = simulation.run(traffic(2, 60))
     assert 0 < simulation.moves["faster"] < 0.2 * len(samples)
     assert max(sample.token_s for sample in samples if sample.output_tokens > 400) < 0.07

@@ -26,8 +26,8 @@ def test_the_predicted_length_changes_the_choice():
 
 
 def test_the_class_changes_the_choice():
-    assert near_and_far(quality=0.6).where(tokens=5, wants="fast") == "near"
-    assert near_and_far(quality=0.6).where(tokens=5, wants="best") == "far"
+    assert near_and_far(quality=0.7).where(tokens=5, wants="fast") == "near"
+    assert near_and_far(quality=0.7).where(tokens=5, wants="best") == "far"
 
 
 def test_an_easy_prompt_stays_at_the_edge():

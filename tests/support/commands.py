@@ -9,9 +9,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def argus(*arguments, status=0):
-    result = CliRunner(env={"COLUMNS": None}).invoke(
-        main, [str(argument) for argument in arguments], catch_exceptions=False
-    )
+    result = CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output if status else result.stdout
 

@@ -13,8 +13,10 @@ from router.tools.emulator.profiles import parse_machines
 from router.tools.simulation import Clients, Simulation
 
 
-def pool(*servers, policy="argus", streaming=True, metrics=True, routers=1):
-    scheduler, *others = (Scheduler(SchedulerSettings(deadline_ms=60_000), make_policy(policy)) for _ in range(routers))
+def pool(*servers, policy="argus", streaming=True, metrics=True, routers=1, moves=False):
+    """Without `moves`, a request ends where it was placed, so that tests see the placement alone."""
+    settings = SchedulerSettings(deadline_ms=60_000, move_answers=moves)
+    scheduler, *others = (Scheduler(settings, make_policy(policy)) for _ in range(routers))
     simulation = Simulation(scheduler, None, Clients(streaming=streaming))
     simulation.schedulers += others
     simulation.serve_metrics = metrics

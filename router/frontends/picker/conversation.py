@@ -68,7 +68,7 @@ class Conversation:
         self._is_answered = False
 
     async def replies_to(self, message: Message) -> Iterable[Message]:
-        kind = message.WhichOneof("request")
+        kind = messages.kind_of(message)
         try:
             if self._is_answered:
                 # The gateway may show the picker its own answer.

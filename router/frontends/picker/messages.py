@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from math import ceil
 from typing import Any
 
-from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
-
+from router.frontends.picker.schema import OVERWRITE, ProcessingResponse
 from router.protocols.errors import ApiError
 
 DESTINATION = "x-gateway-destination-endpoint"
@@ -18,12 +17,17 @@ Message = Any
 """A protocol buffer. Their generated classes have no types."""
 
 
+def kind_of(request: Message) -> str:
+    """Such as `request_body`. It is the field with the lowest number."""
+    return str(request.ListFields()[0][0].name)
+
+
 def headers_of(message: Message) -> list[tuple[bytes, bytes]]:
     return [(one.key.lower().encode(), one.raw_value or one.value.encode()) for one in message.headers.headers]
 
 
 def _metadata(request: Message, namespace: str, key: str) -> Message:
-    known = request.metadata_context.filter_metadata
+    known = {one.key: one.value for one in request.metadata_context.filter_metadata}
     return known[namespace][key] if namespace in known and key in known[namespace] else None
 
 
@@ -44,10 +48,9 @@ def parse_lines(lines: bytes) -> dict[bytes, bytes]:
 
 
 def _mutation(added: Mapping[bytes, bytes], removed: Iterable[bytes] = ()) -> dict[str, Any]:
-    action = "OVERWRITE_IF_EXISTS_OR_ADD"
     return {
         "set_headers": [
-            {"header": {"key": k.decode(), "raw_value": v}, "append_action": action} for k, v in added.items()
+            {"header": {"key": k.decode(), "raw_value": v}, "append_action": OVERWRITE} for k, v in added.items()
         ],
         "remove_headers": [name.decode() for name in removed if name not in added],
     }

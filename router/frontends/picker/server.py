@@ -3,18 +3,19 @@
 import logging
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
+from typing import Any
 
 import grpc
-from envoy.service.ext_proc.v3.external_processor_pb2_grpc import add_ExternalProcessorServicer_to_server
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthServicer, add_HealthServicer_to_server
 
 from router.config.schema import PickerSettings
 from router.frontends.picker.conversation import Conversation, Parts
 from router.frontends.picker.messages import Message
+from router.frontends.picker.schema import SERVICE, ProcessingRequest, ProcessingResponse
 from router.protocols.errors import internal_error
 
-_READINESS = "", "readiness", "envoy.service.ext_proc.v3.ExternalProcessor"
+_READINESS = "", "readiness", SERVICE
 
 _log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ class _Health(HealthServicer):  # type: ignore[misc]
 
 
 class Picker:
-    """gRPC calls `Process` once for each HTTP request."""
+    """The gateway opens one stream for each HTTP request."""
 
     def __init__(self, settings: PickerSettings, parts: Parts, is_ready: Callable[[], bool]) -> None:
         self._settings, self._parts, self._is_ready = settings, parts, is_ready
@@ -40,7 +41,10 @@ class Picker:
     async def start(self, host: str, shared: bool) -> None:
         """Raises an `OSError` if it cannot listen."""
         self._server = server = grpc.aio.server(options=[("grpc.so_reuseport", int(shared))])
-        add_ExternalProcessorServicer_to_server(self, server)
+        process: Any = grpc.stream_stream_rpc_method_handler(
+            self._process, ProcessingRequest.FromString, ProcessingResponse.SerializeToString
+        )
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, {"Process": process})])
         add_HealthServicer_to_server(_Health(self._is_ready), server)
         address, tls = f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}", self._settings.tls
         try:
@@ -56,7 +60,7 @@ class Picker:
     async def stop(self) -> None:
         await self._server.stop(None)
 
-    async def Process(self, stream: AsyncIterator[Message], _: object) -> AsyncIterator[Message]:
+    async def _process(self, stream: AsyncIterator[Message], _: object) -> AsyncIterator[Message]:
         conversation = Conversation(self._parts)
         try:
             async for message in stream:

@@ -30,6 +30,7 @@ class MeanLength:
 
 def observe_turn(session: Session, forecast_tokens: float, tokens: float) -> None:
     session.answer_tokens = _SESSION_MEMORY * session.answer_tokens + min(tokens, _LARGEST_SURPRISE * forecast_tokens)
+    session.answers = _SESSION_MEMORY * session.answers + 1
     session.forecast_tokens = _SESSION_MEMORY * session.forecast_tokens + forecast_tokens
 
 
@@ -37,7 +38,7 @@ def session_scale(session: Session) -> float:
     """How much longer than forecast its next answer will probably be."""
     if not session.forecast_tokens:
         return 1.0
-    prior = _SESSION_PRIOR_TURNS * session.forecast_tokens / min(session.turns or 1, 1 / (1 - _SESSION_MEMORY))
+    prior = _SESSION_PRIOR_TURNS * session.forecast_tokens / session.answers
     return (session.answer_tokens + prior) / (session.forecast_tokens + prior)
 
 
