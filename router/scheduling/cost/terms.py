@@ -14,7 +14,7 @@ _EVICTION_WEIGHT = 2.0
 # About the share of the time that a session in a working set is running and not paused.
 _RUNNING_SHARE = 0.7
 # A move pays for its prefill at once, for a gain that fades as other sessions move too. So that prefill counts this
-# many times more. Without it, sessions chase each other round the pool, and the mean TTFT nearly doubles.
+# many times more. Without it, sessions chase each other round the pool, and first tokens come later.
 _MOVE_WEIGHT = 9.0
 
 
