@@ -24,9 +24,9 @@ from router.tools.demo.processes import Children
 from router.tools.emulator.profiles import parse_machines
 
 _EMULATED = (
-    "orin-nx/3b-int4,name=emulated-orin,count=2",
+    "agx-orin/3b-int4,name=emulated-orin,count=2",
     "l40s/8b,name=emulated-l40s,link_ms=15,quality=0.6,price=0.2",
-    "h100/70b-int4,name=emulated-h100,link_ms=40,price=0.9,budget=0.3",
+    "a100/70b-int4,name=emulated-a100,link_ms=40,price=0.9,budget=0.3",
 )
 _QUESTION = {"model": "auto", "messages": [{"role": "user", "content": "Why is the sky blue?"}], "max_tokens": 32}
 

@@ -130,7 +130,9 @@ async def test_a_sampled_answer_goes_on_token_for_token(rig, servers, kind):
             for place in places:
                 cuts.append(place)
                 assert await api(clients, **fields, **AS_IF_SAMPLED) == expected, (api, place)
-        assert router.app.proxy.shared.counters["continuations"] == len(apis) * len(places)
+        # At the first cut of the tool call, the client has nothing yet, so the request simply starts again.
+        counters, retries = router.app.proxy.shared.counters, int("tools" in fields)
+        assert (counters["continuations"], counters["retries"]) == (len(apis) * len(places) - retries, retries)
         await rig.stop(router)
 
 

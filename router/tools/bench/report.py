@@ -15,6 +15,7 @@ _MEASURES = {"latency_s": "latency, s", "ttft_s": "TTFT, s", "token_s": "time pe
 _STYLE = (
     "body{font:15px system-ui;margin:2em auto;max-width:70em;padding:0 1em}svg{width:100%;height:auto}"
     "table{border-collapse:collapse}td,th{padding:.25em 1em;text-align:right;border-bottom:1px solid #ddd}"
+    "@media(max-width:40em){body{font-size:13px}td,th{padding:.25em .4em}}"
     "td:first-child,th:first-child{text-align:left}div{overflow-x:auto}"
 )
 _TERMS = (
