@@ -15,7 +15,6 @@ from benchmarks.datasets import (
     mmlu_pro,
     mtbench101,
     routellm,
-    routerarena,
     seqsched,
     servegen,
     traces,
@@ -87,7 +86,6 @@ JOBS = {
     "mt_bench": Job(routellm.mt_bench, [_ROUTELLM]),
     "gsm8k": Job(routellm.gsm8k, [_ROUTELLM]),
     "routellm_mmlu": Job(routellm.mmlu, [_ROUTELLM]),
-    "routerarena": Job(routerarena.build, [Source("RouteWorks/RouterArena", "4714a9a")]),
     "gpteacher": Job(gpteacher.build, [Source(_GPTEACHER, "4810751"), Source(_GPTEACHER, "e3b7aba", "-earlier")]),
     "mtbench101": Job(mtbench101.build, [Source("mtbench101/mt-bench-101", "bc18b3e")]),
     "seqsched": Job(

@@ -19,7 +19,7 @@ _TITLES = {
     "prefixes": "Equal GPUs, shared prefixes (emulated)",
     "picker": "Behind Envoy, as an endpoint picker (emulated)",
     "throttled": "One GPU of three throttled (emulated)",
-    "throttled-capped": "One GPU of three throttled, answers capped (emulated)",
+    "throttled-capped": "A throttled GPU, capped answers (emulated)",
     "real-precision": "Two real vLLM servers on a CPU, one slower",
     "real-seats": "Two real vLLM servers on a CPU, of one speed",
 }
@@ -91,8 +91,8 @@ def _bars(axes: Axes, means: Means, key: str, label: str) -> None:
         axes.bar(places, [routers[name][key] for routers in means.values()], width, label=name, color=colour)
     axes.set_xticks(range(len(means)), [f"{load:.0%} load" for load in means])
     axes.set_ylabel(label)
-    axes.margins(y=0.3)
-    axes.legend(fontsize=7, frameon=False)
+    axes.margins(y=0.4)
+    axes.legend(fontsize=7, frameon=False, ncols=2, loc="upper center")
 
 
 def _frontier(axes: Axes, means: Means, title: str) -> None:
@@ -123,7 +123,7 @@ def draw(results: dict[str, Any], path: Path) -> None:
             _bars(axes, means, key, _MEASURES[key])
         axes.set_title(_TITLES[course])
     _frontier(frontier, means_of(results, "edge-cloud"), "Jetsons and one cloud GPU (emulated)")
-    _frontier(chat, means_of(results, "edge-cloud-chat"), "The same, on chat from an unseen source (emulated)")
+    _frontier(chat, means_of(results, "edge-cloud-chat"), "The same, on unseen chat (emulated)")
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=90)

@@ -281,15 +281,6 @@ def test_routellm_marks_become_quality(folders):
     assert gsm8k.group == mmlu.group
 
 
-def test_routerarena_keeps_successful_calls(folders):
-    result = {"global_index": "GSM8K_1", "question": "Solve.\n\nQuestion: Two?\n\nProvide it.", "generated_answer": ONE}
-    for model, success in ("claude-3-haiku-20240307", True), ("gemini-2.0-flash-001", False):
-        outcome = {"success": success, "evaluation_result": {"score": -0.5}}
-        folders.put(f"RouterArena/cached_results/{model}.jsonl", result | outcome)
-    [row] = folders.rows("routerarena")
-    assert (row.task, row.group, row.answers) == ("math", group_of("Two?"), {"claude-3-haiku-20240307": Answer(1, 0)})
-
-
 def test_gpteacher_joins_instruction_and_input(folders):
     play = {"instruction": "Be a cat.", "input": "", "response": ONE}
     folders.put(
