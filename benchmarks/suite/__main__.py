@@ -1,5 +1,6 @@
 """Runs the scheduler on simulated pools, and compares it with an earlier run."""
 
+import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
@@ -25,7 +26,8 @@ def _score(name: str, seed: int, policy: str, rule_off: str | None) -> Score:
 
 def run(pattern: str, seeds: int, policy: str = "argus", rule_off: str | None = None) -> Scores:
     names = [name for name in SCENARIOS if re.search(pattern, name)]
-    with ProcessPoolExecutor() as processes:
+    # A forked copy of a process that has threads, as the tests' has, can hang.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as processes:
         runs = {n: [processes.submit(_score, n, seed, policy, rule_off) for seed in range(seeds)] for n in names}
         return {name: [one.result() for one in own] for name, own in runs.items()}
 
