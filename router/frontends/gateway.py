@@ -127,8 +127,7 @@ class Gateway:
             if method == b"POST" and path in ENDPOINTS:
                 self.admit(exchange, ENDPOINTS[path], self._forward)
             elif response_id := stored_response_id(method, path):
-                request = InferenceRequest(STORED_RESPONSE, b"", {"previous_response_id": response_id})
-                self.admit(exchange, STORED_RESPONSE, self._forward, request)
+                self.admit(exchange, STORED_RESPONSE, self._forward, InferenceRequest.about_response(response_id))
             elif path == REALTIME.path.encode():
                 self.admit(exchange, REALTIME, self._forward, _realtime_request(exchange))
             else:

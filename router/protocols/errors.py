@@ -38,12 +38,17 @@ class ApiError(Exception):
         kind = {413: "request_too_large", 503: "overloaded_error"}.get(self.status, self.type)
         return _encode({"type": "error", "error": {"type": kind, "message": self.message}})
 
+    @property
+    def retry_after(self) -> bytes:
+        """The value of that header, in whole seconds. Empty if there is none."""
+        return b"" if self.retry_after_s is None else b"%d" % max(ceil(self.retry_after_s), 1)
+
     def body_for(self, path: bytes) -> bytes:
         return self.anthropic() if path.startswith(b"/v1/messages") else self.openai()
 
     def send(self, exchange: Exchange, headers: bytes = b"") -> None:
-        if self.retry_after_s is not None:
-            headers += b"retry-after: %d\r\n" % max(ceil(self.retry_after_s), 1)
+        if self.retry_after:
+            headers += b"retry-after: %b\r\n" % self.retry_after
         exchange.respond(self.status, JSON + headers, self.body_for(exchange.path))
 
 

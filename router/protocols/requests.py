@@ -10,7 +10,7 @@ from router.config.schema import Limits
 from router.http.client import Body
 from router.protocols import bodies
 from router.protocols.compression import inflate
-from router.protocols.endpoints import CHAT, COMPLETIONS, Endpoint, Work
+from router.protocols.endpoints import CHAT, COMPLETIONS, STORED_RESPONSE, Endpoint, Work
 from router.protocols.errors import ApiError
 from router.protocols.multipart import Form, read_form
 from router.protocols.prompts import outline
@@ -101,6 +101,11 @@ class InferenceRequest:
         request._form, request.content_type, request.has_media = form, content_type, True
         request.prompt_tokens = min(len(body) / _AUDIO_BYTES_PER_TOKEN, 1500)
         return request
+
+    @classmethod
+    def about_response(cls, response_id: str) -> "InferenceRequest":
+        """For the routes that read, cancel or delete a stored response. They have no body."""
+        return cls(STORED_RESPONSE, b"", {"previous_response_id": response_id})
 
     def _max_tokens(self, fields: dict[str, Any]) -> int | None:
         if not self.endpoint.generates:

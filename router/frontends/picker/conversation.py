@@ -145,10 +145,7 @@ class Conversation:
             raise ApiError(500, "misconfigured", "The gateway must send the picker the request's headers.")
         admitted, endpoint, request = _Admitted(), ENDPOINTS.get(self._path, STORED_RESPONSE), None
         if response_id := stored_response_id(self._headers[b":method"], self._path):
-            endpoint, request = (
-                STORED_RESPONSE,
-                InferenceRequest(STORED_RESPONSE, b"", {"previous_response_id": response_id}),
-            )
+            request = InferenceRequest.about_response(response_id)
         body, self._body = bytes(self._body), bytearray()
         self._parts.admission.submit(
             Arrival(

@@ -1,7 +1,6 @@
 """The messages of Envoy's external processing protocol, as the endpoint picker's specification uses them."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from math import ceil
 from typing import Any
 
 from router.frontends.picker.schema import OVERWRITE, ProcessingResponse
@@ -90,5 +89,5 @@ def answer(status: int, data: bytes, headers: Mapping[bytes, bytes]) -> Message:
 
 
 def refusal(error: ApiError, path: bytes, headers: Mapping[bytes, bytes]) -> Message:
-    wait = {} if error.retry_after_s is None else {b"retry-after": b"%d" % max(ceil(error.retry_after_s), 1)}
+    wait = {b"retry-after": error.retry_after} if error.retry_after else {}
     return answer(error.status, error.body_for(path), {**headers, **wait})
